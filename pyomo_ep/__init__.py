@@ -1,0 +1,2 @@
+from pyomo_ep.modeling.blocks import Bifunction, Player, VariationalInequality
+from pyomo_ep.core.errors import ModelError

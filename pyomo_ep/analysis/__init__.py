@@ -1,0 +1,1 @@
+"""What users call on a model, apart from the solvers."""

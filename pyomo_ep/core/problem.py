@@ -1,0 +1,249 @@
+"""The numerical equilibrium problem.
+
+Find x with sum(terms(x, y)) >= 0 for every y in the bounds that satisfies rows(x, y) <= 0 (or
+== 0). A `Structure` holds the expressions, and outlives changes to the data; a `Problem` adds
+the parameter values, the bounds and the starting point.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from typing import Any, Literal, TypeVar, cast
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.graph import JUMPS, Graph, scaled
+from pyomo_ep.core.symbolic import SX, Compiled, emit, is_nonlinear
+
+SHARED = -1  # the owner of a row outside every block
+
+Kind = Literal["player", "vi", "bifunction"]
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def cached(build: _F) -> _F:
+    """Keep a function's results on its first argument, a Structure or a Problem."""
+
+    @wraps(build)
+    def lookup(holder: Any, *args: Any) -> Any:
+        key = (build, *args)
+        if key not in holder.cache:
+            holder.cache[key] = build(holder, *args)
+        return holder.cache[key]
+
+    return cast(_F, lookup)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names for messages, made on demand because Pyomo builds them slowly."""
+
+    block: Callable[[int], str]
+    variable: Callable[[int], str]
+    row: Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Where the parts of a problem are in its graph."""
+
+    graph: Graph
+    x: list[int]
+    y: list[int]
+    p: list[int]
+    trial_terms: list[int]  # a block's term of f, before a player's cost at x is taken off
+    costs: list[int]
+    rows: list[int]
+    aggregates: list[int]  # long sums, which the KKT system treats as unknowns to stay sparse
+    trial_aggregates: dict[int, int]  # position in `aggregates` -> the same sum over y
+    kinks: list[int]  # abs and max of trial values
+
+
+@dataclass(frozen=True)
+class Forms:
+    """The expressions in CasADi. A kink that was cut out is max(left, right)."""
+
+    trial_terms: SX
+    rows: SX
+    left: SX
+    right: SX
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    nodes: Nodes
+    kinds: Sequence[Kind]  # of each block
+    owner: Array  # the block of each variable
+    row_owner: Array
+    equality: Array
+    mentions_rival: Array  # own rows that make the problem a general GNEP
+    labels: Labels
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def n(self) -> int:
+        return len(self.owner)
+
+    @property
+    def m(self) -> int:
+        return len(self.row_owner)
+
+    @cached_property
+    def x(self) -> SX:
+        return ca.SX.sym("x", self.n)
+
+    @cached_property
+    def y(self) -> SX:
+        return ca.SX.sym("y", self.n)
+
+    @cached_property
+    def p(self) -> SX:
+        return ca.SX.sym("p", len(self.nodes.p))
+
+    def emit(
+        self, outputs: Sequence[Sequence[int]], cuts: Sequence[tuple[Sequence[int], SX]] = ()
+    ) -> list[SX]:
+        nodes = self.nodes
+        leaves = [(nodes.x, self.x), (nodes.y, self.y), (nodes.p, self.p)]
+        return emit(nodes.graph, [*leaves, *cuts], outputs)
+
+    def forms_with(self, kinks: SX, cuts: Sequence[tuple[Sequence[int], SX]] = ()) -> Forms:
+        """The expressions with symbols standing for the kinks, and for any other `cuts`."""
+        nodes, graph = self.nodes, self.nodes.graph
+        if not (nodes.kinks or cuts):
+            return Forms(self.trial_terms, self.rows, kinks, kinks)
+        left = [graph.args[kink][0] for kink in nodes.kinks]
+        right = [
+            graph.args[kink][1] if graph.ops[kink] == "fmax" else graph.node(scaled({a: 1.0}, -1.0))
+            for kink, a in zip(nodes.kinks, left)
+        ]
+        outputs = [nodes.trial_terms, nodes.rows, left, right]
+        return Forms(*self.emit(outputs, [(nodes.kinks, kinks), *cuts]))
+
+    @cached_property
+    def _plain(self) -> list[SX]:
+        return self.emit([self.nodes.trial_terms, self.nodes.costs, self.nodes.rows])
+
+    @property
+    def trial_terms(self) -> SX:
+        return self._plain[0]
+
+    @property
+    def costs(self) -> SX:
+        """Each player's cost at x, and 0 for the other blocks."""
+        return self._plain[1]
+
+    @property
+    def rows(self) -> SX:
+        return self._plain[2]
+
+    @cached_property
+    def bifunction(self) -> SX:
+        """f(x, y)."""
+        return ca.sum1(self.trial_terms - self.costs)
+
+    @cached_property
+    def operator(self) -> SX:
+        """The gradient of f(x, .) at x: the operator of a VI, the pseudo-gradient of a game."""
+        gradient = ca.densify(ca.gradient(ca.sum1(self.trial_terms), self.y))
+        return ca.substitute(gradient, self.y, self.x)
+
+    @cached_property
+    def jumps(self) -> set[int]:
+        """The nodes that may be discontinuous in the trial values."""
+        graph = self.nodes.graph
+        if JUMPS.keys().isdisjoint(graph.ops):
+            return set()
+        on_trial = graph.above(self.nodes.y)
+        return graph.above(
+            node
+            for node in on_trial
+            if graph.ops[node] in JUMPS
+            and (graph.ops[node] != "if_else_zero" or graph.args[node][0] in on_trial)
+        )
+
+    def _nonlinear(self, expressions: SX, nodes: list[int]) -> Array:
+        nonlinear = is_nonlinear(expressions, self.y)
+        return nonlinear | np.isin(nodes, list(self.jumps)) if self.jumps else nonlinear
+
+    @cached_property
+    def nonlinear_terms(self) -> Array:
+        if set(self.kinds) <= {"vi"}:
+            return np.zeros(len(self.kinds), bool)
+        return self._nonlinear(self.trial_terms, self.nodes.trial_terms)
+
+    @cached_property
+    def nonlinear_rows(self) -> Array:
+        return self._nonlinear(self.rows, self.nodes.rows)
+
+    @cached_property
+    def evaluate(self) -> Compiled:
+        """(x, y, p) -> trial terms, costs, rows."""
+        return Compiled([self.x, self.y, self.p], self._plain)
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """The variables of each block."""
+        order = np.argsort(self.owner, kind="stable")
+        return np.split(order, np.searchsorted(self.owner[order], range(1, len(self.kinds))))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    structure: Structure
+    p: Array
+    lower: Array
+    upper: Array
+    values: Array  # as the model has them, with NaN for none
+    # The bounds that may carry a multiplier. They are wider than `lower` and `upper` only in a
+    # complementarity model, where a Var's own bounds are side conditions.
+    binding_lower: Array
+    binding_upper: Array
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def n(self) -> int:
+        return self.structure.n
+
+    def clip(self, x: Array) -> Array:
+        return clip(x, self.lower, self.upper)
+
+    @cached_property
+    def start(self) -> Array:
+        """The model's values, moved into the bounds; missing ones as near to 0 as is inside."""
+        margin = np.minimum(1.0, (self.upper - self.lower) / 2)
+        inside = clip(np.zeros(self.n), self.lower + margin, self.upper - margin)
+        return self.clip(finite_or(self.values, inside))
+
+    @cached_property
+    def _width(self) -> Array:
+        return np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+
+    def size(self, x: Array) -> Array:
+        """The length of a large step in each variable, near x."""
+        return np.minimum(np.maximum(1.0, np.abs(x)), self._width)
+
+    def unit(self, x: Array) -> Array:
+        """The length that `tol` is a fraction of: 1, or a narrower range, or rounding error.
+
+        It must not grow in step with x, or a run that drifts to infinity would pass.
+        """
+        return np.maximum(np.minimum(1.0, self._width), 1e-8 * np.abs(x))
+
+    def rows_at(self, x: Array) -> Array:
+        return self.structure.evaluate(x, x, self.p)[2] if self.structure.m else np.zeros(0)
+
+    def violations(self, rows: Array) -> Array:
+        return np.where(self.structure.equality, np.abs(rows), np.maximum(rows, 0.0))
+
+    def scatter(self, centre: Array, count: int, rng: np.random.Generator) -> Array:
+        """Points in the bounds: near and far from `centre`, spread evenly, and on the faces."""
+        reach = 10 ** rng.uniform(-2, 3, (count, 1)) * self.size(centre)
+        is_wide = rng.random((count, 1)) < 0.5
+        lower = np.where(is_wide, finite_or(self.lower, centre - reach), centre - reach)
+        upper = np.where(is_wide, finite_or(self.upper, centre + reach), centre + reach)
+        lower, upper = self.clip(lower), self.clip(upper)
+        share = clip(rng.uniform(-0.1, 1.1, (count, self.n)), 0.0, 1.0)
+        return self.clip(lower + share * (upper - lower))

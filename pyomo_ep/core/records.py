@@ -1,0 +1,156 @@
+"""What a solve reports. These hold plain values only, so they pickle without the model."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pyomo_ep.core.table import Printable, cell
+
+Convexity = Literal["proven", "sampled", "violated"]
+Status = Literal[
+    "optimal",
+    "infeasible",
+    "stalled",
+    "time limit",
+    "iteration limit",
+    "evaluation limit",
+    "size limit",
+    "stopped",
+    "error",
+]
+
+
+class ByName(Mapping[str, float]):
+    """A read-only mapping whose keys are names; the named component works as a key too."""
+
+    def __init__(self, values: Mapping[str, float]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, key: Any) -> float:
+        return self._values[getattr(key, "name", key)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate(Printable):
+    """The verdict on one point, and its grounds. It is true if the point is an equilibrium.
+
+    Attributes
+    ----------
+    is_equilibrium
+        The point is feasible and stationary to within `tol`, and no better reply was found.
+    gap
+        The gap function at alpha = 1, or a bound on it from weak duality.
+    infeasibility
+        The largest violation of a bound or constraint, in the model's own units.
+    residual
+        How far the point is from meeting the KKT conditions, free of the objectives' units.
+    regret
+        What each player would gain by its best reply, in the units of its objective.
+    convexity
+        Of each block's problem in its own variables: "proven", "sampled" or "violated".
+    """
+
+    is_equilibrium: bool
+    gap: float
+    infeasibility: float
+    residual: float
+    regret: Mapping[str, float]
+    convexity: Convexity
+    tol: float
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.is_equilibrium
+
+    def _facts(self) -> list[list[Any]]:
+        worst = sorted(self.regret.items(), key=lambda item: -item[1])[:8]
+        shown = self.regret.items() if len(self.regret) <= 8 else worst
+        return [
+            ["gap", f"{self.gap:.2g}"],
+            ["infeasibility", f"{self.infeasibility:.2g}"],
+            ["residual", f"{self.residual:.2g} (tol {cell(self.tol)})"],
+            ["convexity", self.convexity],
+            *([f"regret of {name}", f"{regret:.3g}"] for name, regret in shown),
+        ]
+
+    def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
+        return self.message, [], self._facts()
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One line of a run's history. `gap` is the stage's own merit: for Newton, its residual."""
+
+    iteration: int
+    evaluations: int
+    seconds: float
+    stage: str
+    gap: float
+    # The point, by Var or by name. Only a callback gets it: histories stay small.
+    values: Mapping[str, float] | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Printable):
+    """How a solve went.
+
+    Attributes
+    ----------
+    evaluations
+        Points at which the gap function or the KKT system was evaluated.
+    subproblem_solves
+        Gap subproblems solved, in closed form or otherwise.
+    inner_evaluations
+        Evaluations of the subproblem's objective by the iterative route of `ep_descent`.
+    null_steps
+        Iterations of `ep_penalty` that only tightened its parameters.
+    lower_bound
+        DIRECT's Lipschitz lower bound on the gap over its search box.
+    found_by
+        The stage that found the point.
+    certificate
+        The verdict on the point that is returned; None if there is none.
+    """
+
+    solver: str
+    status: Status
+    message: str
+    gap: float
+    certificate: Certificate | None
+    found_by: str | None
+    seconds: float
+    iterations: int = 0
+    evaluations: int = 0
+    subproblem_solves: int = 0
+    inner_evaluations: int = 0
+    null_steps: int = 0
+    lower_bound: float | None = None
+    history: tuple[Iterate, ...] = ()
+    # For the plot of DIRECT's partition, when there are two variables.
+    _partition: Any = field(default=None, compare=False)
+
+    def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
+        optional = {
+            "subproblems": self.subproblem_solves,
+            "inner evaluations": self.inner_evaluations,
+            "null steps": self.null_steps,
+        }
+        rows: list[list[Any]] = [
+            ["found by", self.found_by],
+            ["iterations", self.iterations],
+            ["evaluations", self.evaluations],
+            *([name, count] for name, count in optional.items() if count),
+            ["seconds", f"{self.seconds:.3g}"],
+        ]
+        if self.certificate is not None:
+            rows += self.certificate._facts()
+        return f"{self.solver}: {self.status}. {self.message}", [], rows

@@ -1,0 +1,1 @@
+"""Gap functions, their subproblems and verification. Nothing here imports Pyomo."""

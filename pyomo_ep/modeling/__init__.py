@@ -1,0 +1,1 @@
+"""The three blocks, and what a model declares through them."""

@@ -1,0 +1,181 @@
+"""Who owns what: a model's active components, sorted by block and checked."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo import core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.mpec import Complementarity
+
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.modeling.blocks import (
+    BifunctionData,
+    OwningBlock,
+    PlayerData,
+    VariationalInequalityData,
+    members,
+)
+
+_READ = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Block, Complementarity)
+
+
+@dataclass
+class Declared:
+    """One block. `pairs` holds (Var, expression) in a VI, and (Var, trial Var) in a Bifunction."""
+
+    block: Any
+    variables: list[Any] = field(default_factory=list)
+    pairs: list[tuple[Any, Any]] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+    constraints: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Declarations:
+    blocks: list[Declared]
+    outside: Declared  # everything that is in no block; its `block` is None
+    complementarities: list[Any]
+
+    def fingerprint(self) -> list[Any]:
+        """Objects that are the same, one by one, for as long as the structure is."""
+        items: list[Any] = []
+        for declared in (*self.blocks, self.outside):
+            items += [declared.block, *declared.variables, None]
+            items += [item for pair in declared.pairs for item in pair]
+            items += [item for goal in declared.objectives for item in (goal, goal.sense)]
+            items += [item for row in declared.constraints for item in (row, row.expr)]
+            if isinstance(declared.block, BifunctionData):
+                items.append(declared.block.term)
+        return items + [item for pair in self.complementarities for item in (pair, pair._args)]
+
+
+def _active(block: BlockData, ctype: Any) -> Iterator[Any]:
+    for component in block.component_objects(ctype, active=True, descend_into=False):
+        yield from (member for member in component.values() if member.active)
+
+
+def _refuse_ignored_components(block: BlockData) -> None:
+    for ctype in block.collect_ctypes(active=True, descend_into=False):
+        if ctype in _READ or ctype is pyo.Suffix:
+            continue
+        for component in block.component_objects(ctype, active=True, descend_into=False):
+            is_active = isinstance(component, ActiveComponent) and any(
+                member.active for member in component.values()
+            )
+            if is_active or ctype.__name__ == "DerivativeVar":
+                raise ModelError(
+                    f"{component.name} is an active {ctype.__name__}, which pyomo_ep would have "
+                    "to ignore. Transform it into continuous constraints, or deactivate it."
+                )
+
+
+def collect(model: Any) -> Declarations:
+    """Sort the components. One in nested blocks belongs to the innermost."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}. Pass the model.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(
+            f"The model {model.name} is abstract. Pass the result of its create_instance()."
+        )
+    found = Declarations([], Declared(None), [])
+    seen: set[int] = set()  # a Reference shows a component a second time
+    stack = [(model, found.outside)]
+    while stack:
+        block, declared = stack.pop()
+        if isinstance(block, OwningBlock) and not block._exported:
+            declared = Declared(block)
+            found.blocks.append(declared)
+            _claim(declared)
+        _refuse_ignored_components(block)
+        if isinstance(declared.block, PlayerData):
+            for variable in block.component_objects(pyo.Var, descend_into=False):
+                if not variable.is_reference():
+                    declared.variables.extend(members(variable))
+        declared.objectives.extend(_new(_active(block, pyo.Objective), seen))
+        declared.constraints.extend(_new(_active(block, pyo.Constraint), seen))
+        found.complementarities.extend(_new(_active(block, Complementarity), seen))
+        inner = _new(_active(block, pyo.Block), seen)
+        stack.extend((child, declared) for child in reversed(inner))
+    return found
+
+
+def _new(components: Iterable[Any], seen: set[int]) -> list[Any]:
+    fresh = [component for component in components if id(component) not in seen]
+    seen.update(map(id, fresh))
+    return fresh
+
+
+def _claim(declared: Declared) -> None:
+    block = declared.block
+    if isinstance(block, PlayerData):
+        declared.variables = [var for owned in block._owned for var in members(owned)]
+        return
+    if isinstance(block, VariationalInequalityData):
+        declared.pairs = [(var, block.operator[k]) for k, var in enumerate(block._owned)]
+    elif block.component("term") is None:
+        raise ModelError(f"The Bifunction {block.name} has no term. Call its define().")
+    else:
+        declared.pairs = list(block._pairs())
+    declared.variables = [var for var, _ in declared.pairs]
+
+
+def check_objectives(found: Declarations) -> None:
+    for declared in (*found.blocks, found.outside):
+        names = ", ".join(objective.name for objective in declared.objectives)
+        if isinstance(declared.block, PlayerData):
+            if len(declared.objectives) != 1:
+                raise ModelError(
+                    f"The player {declared.block.name} needs exactly one active Objective, and has "
+                    + (f"{names}. Deactivate all but one." if names else "none. Declare one in it.")
+                )
+        # A complementarity model often carries a constant objective to please other solvers.
+        elif names and (found.blocks or not all(goal.is_fixed() for goal in declared.objectives)):
+            raise ModelError(
+                f"The objective {names} is outside every player, so nobody optimises it. "
+                "Move it into an ep.Player, or deactivate it."
+            )
+
+
+def owners(found: Declarations) -> dict[int, int]:
+    """The block that owns each Var, by the Var's id. A fixed Var may have any number."""
+    owner: dict[int, int] = {}
+    for position, declared in enumerate(found.blocks):
+        for variable in declared.variables:
+            first = owner.get(id(variable))
+            is_clash = first is not None and (first != position or bool(declared.pairs))
+            if first is not None and is_clash and not variable.fixed:
+                raise ModelError(
+                    f"The variable {variable.name} is claimed twice, by "
+                    f"{found.blocks[first].block.name} and by {declared.block.name}. Leave it one "
+                    "owner: other blocks can use a variable without owning it."
+                )
+            owner[id(variable)] = position
+    return owner
+
+
+def check_variables(model: Any, variables: Iterable[Any]) -> None:
+    root = model.model()
+    attached = {id(root): True}
+
+    def is_attached(data: Any) -> bool:
+        component = data.parent_component()
+        if component is None or (
+            component is not data and component._data.get(data._index) is not data
+        ):
+            return False
+        parent = component.parent_block()
+        if parent is None:
+            return data is root
+        if id(parent) not in attached:
+            attached[id(parent)] = is_attached(parent)
+        return attached[id(parent)] and parent.component(component.local_name) is component
+
+    for variable in variables:
+        if not is_attached(variable):
+            raise ModelError(
+                f"The variable {variable.name} is detached from the model: it was deleted or "
+                "replaced, belongs to another model, or was made by a player's rule that ran twice "
+                "because a rival read it early. Declare all variables before the objectives."
+            )

@@ -1,0 +1,1 @@
+"""Pyomo's solver protocol. The numerical libraries are imported at the first solve."""

@@ -1,0 +1,186 @@
+"""From a model's declarations to the Structure of its problem."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.graph import KINKS, ONE, Form, Graph, scaled
+from pyomo_ep.core.matrices import DENSE_LIMIT
+from pyomo_ep.core.problem import SHARED, Kind, Labels, Nodes, Structure
+from pyomo_ep.core.views import NOBODY, SEVERAL, Views
+from pyomo_ep.modeling.declarations import Declared
+from pyomo_ep.translate.expressions import Reader
+
+
+@dataclass
+class Column:
+    """One unknown: a Var, or a helper that a complementarity condition needs."""
+
+    var: Any
+    x: int
+    y: int
+    block: int
+    source: Any = None  # the component that first needed it
+    helper_body: int = ONE  # the node whose value a helper has
+    # Set where a complementarity condition, not the Var, says which bounds can bind.
+    binding: tuple[Any, Any] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.var.name if self.var is not None else f"{self.source.name}.value"
+
+
+@dataclass(frozen=True)
+class Row:
+    """sign * (body - bound), which is <= 0 or == 0."""
+
+    constraint: Any
+    sign: int
+    is_equality: bool
+    block: int
+    node: int
+
+
+@dataclass
+class Term:
+    """What a block adds to f: a cost to minimise, an operator, or a bifunction."""
+
+    kind: Kind
+    name: Any  # anything whose str() names the block
+    sense: int = 1
+    form: Form = field(default_factory=dict)
+    pairs: list[tuple[Column, Form]] = field(default_factory=list)
+
+
+class Assembly:
+    """Collects columns, rows and terms. `owner` maps a Var's id to its block."""
+
+    def __init__(self, owner: dict[int, int], default_owner: int | None = None) -> None:
+        self.graph = Graph()
+        self.reader = Reader(self.graph, self._variable)
+        self.columns: list[Column] = []
+        self.rows: list[Row] = []
+        self.terms: list[Term] = []
+        self.limits: list[tuple[Any, bool]] = []  # mutable bounds of rows, and if they were finite
+        self._owner, self._default_owner = owner, default_owner
+        self._column_of: dict[int, Column] = {}
+
+    def new_column(self, var: Any, block: int) -> Column:
+        column = Column(var, self.graph.append("x"), self.graph.append("y"), block)
+        self.columns.append(column)
+        return column
+
+    def column(self, var: Any) -> Column:
+        if id(var) not in self._column_of:
+            self.reader.read(var, var)
+        return self._column_of[id(var)]
+
+    def _variable(self, var: Any, component: Any) -> Form:
+        block = self._owner.get(id(var), self._default_owner)
+        column = self._column_of[id(var)] = self.new_column(var, NOBODY if block is None else block)
+        column.source = component
+        return {column.x: 1.0}
+
+    def add_rows(self, declared: Declared, block: int) -> None:
+        for constraint in declared.constraints:
+            try:
+                lower, body, upper = constraint.to_bounded_expression()
+            except ValueError as error:
+                raise ModelError(
+                    f"The range {constraint.name} has a variable bound. "
+                    "Write it as two constraints."
+                ) from error
+            form = self.reader.read(body, constraint)
+            is_equality = constraint.equality
+            for sign, bound in ((1, upper),) if is_equality else ((-1, lower), (1, upper)):
+                if self._is_bound(bound, sign):
+                    excess = self.graph.subtract(form, self.reader.read(bound, constraint))
+                    node = self.graph.node(scaled(excess, sign))
+                    self.rows.append(Row(constraint, sign, is_equality, block, node))
+
+    def _is_bound(self, bound: Any, sign: int) -> bool:
+        if bound is None or isinstance(bound, (int, float)):
+            return bound is not None and bound != sign * math.inf
+        is_finite = limit_is_finite(bound)
+        self.limits.append((bound, is_finite))
+        return is_finite or value(bound) != sign * math.inf
+
+    def refuse_unowned(self) -> None:
+        for column in self.columns:
+            if column.block == NOBODY:
+                raise ModelError(
+                    f"The variable {column.name}, used in {column.source}, has no owner among "
+                    "the active blocks. Give it to a Player's controls(), pair it in a "
+                    "VariationalInequality, or fix it."
+                )
+
+    def structure(self) -> Structure:
+        graph, columns, rows, terms = self.graph, self.columns, self.rows, self.terms
+        own_nodes = [graph.node(term.form) for term in terms]
+        operators = [[graph.node(form) for _, form in term.pairs] for term in terms]
+        zero = graph.node({})
+        views = Views(graph, {c.x: c.y for c in columns}, {c.x: c.block for c in columns})
+        aggregates = []
+        if len(columns) + len(rows) > DENSE_LIMIT:
+            operator_nodes = [node for nodes in operators for node in nodes]
+            aggregates = views.aggregates([*own_nodes, *operator_nodes, *(r.node for r in rows)])
+
+        trial_terms = [
+            views.seen_by(node, block) if term.kind == "player" else node
+            for block, (term, node) in enumerate(zip(terms, own_nodes))
+        ]
+        for block, term in enumerate(terms):
+            if term.kind == "vi":
+                steps = [graph.append("sum", {c.y: 1.0, c.x: -1.0}) for c, _ in term.pairs]
+                products = [graph.append("mul", pair) for pair in zip(operators[block], steps)]
+                trial_terms[block] = graph.append("sum", dict.fromkeys(products, 1.0))
+        trial_rows = [
+            views.seen_by(row.node, SEVERAL if row.block == SHARED else row.block) for row in rows
+        ]
+        nodes = Nodes(
+            graph=graph,
+            x=[column.x for column in columns],
+            y=[column.y for column in columns],
+            p=self.reader.parameter_nodes,
+            trial_terms=trial_terms,
+            costs=[n if term.kind == "player" else zero for term, n in zip(terms, own_nodes)],
+            rows=trial_rows,
+            aggregates=aggregates,
+            trial_aggregates={
+                k: views.twins[n] for k, n in enumerate(aggregates) if n in views.twins
+            },
+            kinks=_trial_kinks(graph, [c.y for c in columns], trial_terms + trial_rows),
+        )
+        return Structure(
+            nodes=nodes,
+            kinds=[term.kind for term in terms],
+            owner=np.array([column.block for column in columns], int),
+            row_owner=np.array([row.block for row in rows], int),
+            equality=np.array([row.is_equality for row in rows], bool),
+            mentions_rival=np.array(
+                [r.block != SHARED and views.holder[r.node] not in (r.block, NOBODY) for r in rows],
+                bool,
+            ),
+            labels=Labels(
+                block=lambda k: str(terms[k].name),
+                variable=lambda j: columns[j].name,
+                row=lambda r: rows[r].constraint.name,
+            ),
+        )
+
+
+def limit_is_finite(bound: Any) -> bool:
+    """A missing value counts as finite here, to be reported with the other parameters."""
+    number = value(bound, exception=False)
+    return number is None or not math.isinf(number)
+
+
+def _trial_kinks(graph: Graph, trials: list[int], roots: list[int]) -> list[int]:
+    if KINKS.keys().isdisjoint(graph.ops):
+        return []
+    on_trial = graph.above(trials)
+    return [node for node in graph.below(roots) if graph.ops[node] in KINKS and node in on_trial]

@@ -1,0 +1,186 @@
+"""A model's Structure, kept between solves, and the map from answers back to the model."""
+
+import dataclasses
+import math
+import operator
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import value
+from pyomo.core.base.param import Param
+
+from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.core.symbolic import Compiled
+from pyomo_ep.modeling.declarations import Declarations, check_variables, collect
+from pyomo_ep.translate.assembly import Assembly, limit_is_finite
+from pyomo_ep.translate.equilibrium import assemble_equilibrium
+
+_INFINITE = 1e19  # as in Ipopt and most modelling systems
+_KEPT = 4  # translations; a rule's closure can tie a model to its own, so weak keys are not enough
+
+Assemble = Callable[[Declarations], Assembly]
+
+
+class Translation:
+    def __init__(self, found: Declarations, assembly: Assembly, assemble: Assemble) -> None:
+        self.assemble = assemble
+        self._assembly = assembly
+        self._fingerprint = found.fingerprint()
+        self.columns, self.rows, self.terms = assembly.columns, assembly.rows, assembly.terms
+        self.parameters = assembly.reader.parameters
+        self.variables = assembly.reader.variables
+        self.structure = assembly.structure()
+        self.last_solution: Array | None = None  # with its multipliers, for a warm start
+
+    def describes(self, found: Declarations) -> bool:
+        """Whether only data have changed: values, bounds and mutable Params."""
+        fingerprint, assembly = found.fingerprint(), self._assembly
+        return (
+            len(fingerprint) == len(self._fingerprint)
+            and all(map(operator.is_, fingerprint, self._fingerprint))
+            and all(named.expr is held for named, held in assembly.reader.named)
+            and not any(var.fixed for var in self.variables)
+            and all(parameter.is_fixed() for parameter in self.parameters)
+            and all(limit_is_finite(bound) == finite for bound, finite in assembly.limits)
+        )
+
+    @quiet
+    def problem(self) -> Problem:
+        """The problem at the model's present data."""
+        own = [self._bounds(column.var) for column in self.columns]
+        lower, upper = _as_bounds(own)
+        binding = lower, upper
+        if any(column.binding for column in self.columns):
+            binding = _as_bounds(
+                [
+                    tuple(None if b is None else value(b) for b in column.binding or bounds)
+                    for column, bounds in zip(self.columns, own)
+                ]
+            )
+            lower, upper = np.maximum(lower, binding[0]), np.minimum(upper, binding[1])
+        values = np.array([None if c.var is None else c.var.value for c in self.columns], float)
+        p = np.array([_parameter_value(parameter) for parameter in self.parameters], float)
+        problem = Problem(self.structure, p, lower, upper, values, *binding)
+        if any(column.var is None for column in self.columns):
+            problem = self._with_helper_values(problem)
+        if "bifunction" in self.structure.kinds:
+            self._check_bifunctions(problem)
+        return problem
+
+    @staticmethod
+    def _bounds(var: Any) -> tuple[Any, Any]:
+        if var is None:
+            return None, None
+        if not var.is_continuous():
+            raise ModelError(
+                f"The variable {var.name} is discrete (its domain is {var.domain}), and pyomo_ep "
+                "needs continuous ones. Relax its domain, or fix it."
+            )
+        try:
+            lower, upper = var.bounds
+            if lower == lower and upper == upper:
+                return lower, upper
+        except ValueError:
+            pass
+        raise ModelError(
+            f"A bound of {var.name} is NaN or uses a Param without a value. Give it a number."
+        )
+
+    def _with_helper_values(self, problem: Problem) -> Problem:
+        """Helpers take the values that their equations give them."""
+        helpers = [j for j, column in enumerate(self.columns) if column.var is None]
+        bodies = self.structure.emit([[self.columns[j].helper_body for j in helpers]])
+        x = np.where(np.isnan(problem.values), problem.start, problem.values)
+        problem.values[helpers] = Compiled([self.structure.x, self.structure.p], bodies)(
+            x, problem.p
+        )[0]
+        return dataclasses.replace(problem)
+
+    def _check_bifunctions(self, problem: Problem) -> None:
+        structure, start = self.structure, problem.start
+        steps = np.random.default_rng(0).uniform(-1, 1, (8, problem.n)) * problem.size(start)
+        points = problem.clip(np.vstack([start, start + steps]))
+        on_diagonal = structure.evaluate.batch(points, points, problem.p)[0]
+        apart = structure.evaluate.batch(points, np.roll(points, 1, axis=0), problem.p)[0]
+        size = np.nan_to_num(np.abs(apart), posinf=0).max(axis=0)
+        for block, kind in enumerate(structure.kinds):
+            wrong = np.abs(on_diagonal[:, block]) > 1e-8 * size[block]
+            if kind == "bifunction" and np.any(wrong & np.isfinite(on_diagonal[:, block])):
+                raise ModelError(
+                    f"The Bifunction {self.terms[block].name} has f(x, x) = "
+                    f"{on_diagonal[wrong, block][0]:.3g}, where 0 is required. "
+                    "Subtract f(x, x) from its term."
+                )
+
+    def multipliers_for(self, problem: Problem) -> Array | None:
+        """Those of the last solve, if the model still holds its answer."""
+        last = self.last_solution
+        if last is not None and np.array_equal(last[: problem.n], problem.values):
+            return last[problem.n :]
+        return None
+
+    def senses(self, blocks: Array) -> Array:
+        """1 to minimise and -1 to maximise. SHARED is the players' common sense, or else 1."""
+        common = {term.sense for term in self.terms if term.kind == "player"}
+        senses = np.array([*(term.sense for term in self.terms), -1 if common == {-1} else 1])
+        return senses[np.where(blocks == SHARED, len(self.terms), blocks)]
+
+    def by_variable(self, numbers: Array) -> ComponentMap:
+        pairs = zip(self.columns, numbers.tolist())
+        return ComponentMap((column.var, x) for column, x in pairs if column.var is not None)
+
+    def duals(self, multipliers: Array) -> dict[Any, float]:
+        """d(objective)/d(right-hand side) of each constraint."""
+        duals: dict[Any, float] = {}
+        signed = -self.senses(self.structure.row_owner) * multipliers[: len(self.rows)]
+        for row, dual in zip(self.rows, signed.tolist()):
+            duals[row.constraint] = duals.get(row.constraint, 0.0) + row.sign * dual
+        return duals
+
+
+def _as_bounds(pairs: list[Any]) -> tuple[Array, Array]:
+    lower, upper = np.array(pairs, float).reshape(-1, 2).T
+    return np.where(lower > -_INFINITE, lower, -np.inf), np.where(upper < _INFINITE, upper, np.inf)
+
+
+def _parameter_value(parameter: Any) -> float:
+    number = parameter(exception=False)
+    try:
+        if number is not Param.NoValue and math.isfinite(number):
+            return number
+    except TypeError:
+        pass
+    what = "fixed variable" if parameter.is_variable_type() else "Param"
+    state = "has no value" if number is None or number is Param.NoValue else f"is {number!r}"
+    raise ModelError(f"The {what} {parameter.name} {state}. Give it a finite value.")
+
+
+_recent: "weakref.WeakKeyDictionary[Any, Translation]" = weakref.WeakKeyDictionary()
+_recent_lock = threading.Lock()
+
+
+@quiet
+def translate(model: Any, assemble: Assemble = assemble_equilibrium) -> Translation:
+    """The model's translation, reused if its structure has not changed."""
+    found = collect(model)
+    with _recent_lock:
+        translation = _recent.pop(model, None)
+    if not (translation and translation.assemble is assemble and translation.describes(found)):
+        translation = None  # frees the old one before the new one is built
+        assembly = assemble(found)
+        check_variables(model, assembly.reader.variables)
+        assembly.refuse_unowned()
+        translation = Translation(found, assembly, assemble)
+    else:
+        check_variables(model, translation.variables)
+    with _recent_lock:
+        _recent[model] = translation
+        for oldest in list(_recent)[:-_KEPT]:
+            _recent.pop(oldest, None)
+    return translation
