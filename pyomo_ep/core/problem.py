@@ -211,11 +211,15 @@ class Problem:
         return clip(x, self.lower, self.upper)
 
     @cached_property
-    def start(self) -> Array:
-        """The model's values, moved into the bounds; missing ones as near to 0 as is inside."""
+    def middle(self) -> Array:
+        """The point nearest to 0 that is well inside the bounds."""
         margin = np.minimum(1.0, (self.upper - self.lower) / 2)
-        inside = clip(np.zeros(self.n), self.lower + margin, self.upper - margin)
-        return self.clip(finite_or(self.values, inside))
+        return clip(np.zeros(self.n), self.lower + margin, self.upper - margin)
+
+    @cached_property
+    def start(self) -> Array:
+        """The model's values, moved into the bounds."""
+        return self.clip(finite_or(self.values, self.middle))
 
     @cached_property
     def _width(self) -> Array:
@@ -234,6 +238,13 @@ class Problem:
 
     def rows_at(self, x: Array) -> Array:
         return self.structure.evaluate(x, x, self.p)[2] if self.structure.m else np.zeros(0)
+
+    def terms_at(self, x: Array) -> Array:
+        """The players' costs, and 0 for the other blocks, or NaN where they are undefined."""
+        kinds = self.structure.kinds
+        if set(kinds) <= {"vi"}:
+            return np.zeros(len(kinds))
+        return np.where(np.equal(kinds, "vi"), 0.0, self.structure.evaluate(x, x, self.p)[0])
 
     def violations(self, rows: Array) -> Array:
         return np.where(self.structure.equality, np.abs(rows), np.maximum(rows, 0.0))

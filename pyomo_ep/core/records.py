@@ -10,6 +10,7 @@ Convexity = Literal["proven", "sampled", "violated"]
 Status = Literal[
     "optimal",
     "infeasible",
+    "unbounded",
     "stalled",
     "time limit",
     "iteration limit",

@@ -5,6 +5,7 @@ import math
 import operator
 import threading
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -124,6 +125,18 @@ class Translation:
         if last is not None and np.array_equal(last[: problem.n], problem.values):
             return last[problem.n :]
         return None
+
+    def row_names(self) -> list[str]:
+        """The two sides of a range end in .lower and .upper."""
+        sides = Counter(id(row.constraint) for row in self.rows)
+        suffixes = {-1: ".lower", 1: ".upper"}
+        return [
+            row.constraint.name + (suffixes[row.sign] if sides[id(row.constraint)] > 1 else "")
+            for row in self.rows
+        ]
+
+    def parameter_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
 
     def senses(self, blocks: Array) -> Array:
         """1 to minimise and -1 to maximise. SHARED is the players' common sense, or else 1."""

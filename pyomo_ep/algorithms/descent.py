@@ -1,0 +1,111 @@
+"""Descent on the gap function along y(x) - x.
+
+Di Lorenzo, Passacantando and Sciandrone, A convergent inexact solution method for equilibrium
+problems. Its h has no factor 1/2, so its alpha = 0.1 is 0.2 here.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from operator import attrgetter
+
+import numpy as np
+
+from pyomo_ep.algorithms.inexact import InexactOracle
+from pyomo_ep.algorithms.line import Line
+from pyomo_ep.algorithms.local import Polish, defined_point
+from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.gaps.feasible import project, require_convex_set
+from pyomo_ep.gaps.oracle import Gap
+
+Sequence = Callable[[int], float]
+
+_WINDOW = 150  # iterations without progress that count as a stall
+ADVICE = "use SolverFactory('ep_direct'), which needs no monotonicity"
+
+
+def stalled(gap: float, assumption: str) -> Stop:
+    return Stop(
+        "stalled",
+        f"Descent stalled at a positive gap, {gap:.3g}. The model may not {assumption}: "
+        f"see ep.diagnose(), or {ADVICE}.",
+    )
+
+
+def feasible_start(run: Run, linear_only: bool = False) -> Array:
+    run.require_feasible()
+    x = defined_point(run, run.problem.start)
+    x = project(run.problem, x, run.clock, linear_only)
+    return project(run.problem, defined_point(run, x), run.clock, linear_only)
+
+
+def descend(
+    run: Run,
+    method: str,
+    alpha: float,
+    beta: float,
+    gamma: float,
+    epsilon: Sequence | None,
+    delta: Sequence | None,
+    iterative: bool | None,
+    gap_tolerance: float,
+) -> None:
+    problem = run.problem
+    require_convex_set(problem, "ep_descent")
+    x, oracle, polish = feasible_start(run), run.oracle(), Polish(run, "descent")
+    if iterative is None:  # it pays only where a projection is free and the exact route is not
+        is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > 500
+        iterative = method == "inexact" and is_costly and not problem.structure.m
+        iterative = iterative and oracle.route not in ("closed form", "subsolver")
+    iterative = iterative and not (problem.structure.nodes.kinks or problem.structure.jumps)
+    inexact = InexactOracle(run, oracle, alpha) if iterative else None
+
+    def solve(point: Array, accuracy: float, start: Array | None) -> Gap:
+        return inexact(point, accuracy, start) if inexact else run.gap(oracle, point, alpha, start)
+
+    def accuracies(k: int) -> tuple[float, float]:
+        if method != "inexact":
+            return epsilon(k) if epsilon else 1e-12, 0.0
+        # The floor is the inner solver's. An exact route needs none, and goes on to full accuracy.
+        accuracy = epsilon(k) if epsilon else max(0.8**k, 1e-12 if inexact else 1e-300)
+        slack = delta(k) if delta else 1.1 * accuracy
+        if not 0 < accuracy < slack:
+            raise ValueError(
+                f"ep_descent needs 0 < epsilon(k) < delta(k), but at k = {k} they are "
+                f"{accuracy:g} and {slack:g}."
+            )
+        return accuracy, slack
+
+    gap, level, deadline = None, np.inf, _WINDOW
+    for k in count():
+        accuracy, slack = accuracies(k)
+        if gap is None or (inexact and method == "inexact"):
+            gap = solve(x, accuracy, gap.y if gap else None)
+        run.iterate("descent", gap.value, np.concatenate([x, gap.multipliers]))
+        if not np.isfinite(gap.value):
+            break
+        if not inexact or not problem.structure.m or k % 10 == 0:
+            polish.check(x, gap.multipliers)
+        if gap_tolerance and (not inexact or k % 10 == 0):
+            if (solve(x, 1e-12, gap.y) if inexact else gap).value < gap_tolerance:
+                polish.last_chance(x, gap.multipliers)
+                raise Stop("stalled", "The gap fell below gap_tolerance.")
+        if gap.value + (accuracy if inexact else 0.0) < 0.999 * level:
+            level, deadline = gap.value + (accuracy if inexact else 0.0), k + _WINDOW
+        if k > deadline or run.evaluations > run.budget(oracle):
+            break
+        line = Line(problem, x, gap.y - x, partial(solve, accuracy=accuracy, start=gap.y))
+        wanted, value = beta * float((gap.y - x) @ (gap.y - x)), attrgetter("value")
+        if method == "exact":
+            found = line.minimise(value, gap.value)
+        else:
+            power = 2 if method == "inexact" else 1
+            found = line.backtrack(value, gap.value + slack, wanted, gamma, power)
+        if found is None:
+            break
+        x, gap = found
+    polish.last_chance(x, gap.multipliers)
+    if run.evaluations > run.budget(oracle):
+        raise out_of_budget(ADVICE)
+    raise stalled(gap.value, "be nabla-monotone")

@@ -1,0 +1,203 @@
+"""DIRECT and L-bar-DIRECT on the gap function, with local searches.
+
+Lucidi, Passacantando and Rinaldi, Solving non-monotone equilibrium problems via a DIRECT-type
+approach. docs/methods.md lists the departures from the paper.
+"""
+
+import numpy as np
+
+from pyomo_ep.algorithms.local import LocalSearch, Polish, defined_point
+from pyomo_ep.algorithms.merit import Merit
+from pyomo_ep.algorithms.partition import Partition
+from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
+from pyomo_ep.algorithms.sdbox import CoordinateSearch
+from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.gaps.feasible import require_convex_set, search_bounds
+from pyomo_ep.gaps.lipschitz import Lipschitz, lipschitz_bounds
+
+MOST_VARIABLES = 1000
+_MOST_RECTANGLES, _MOST_COORDINATES = 2_000_000, 20_000_000  # about 1 GB together
+_GROWTHS = 6  # tenfold each, of a search box where C is unbounded
+
+
+def solve_by_direct(run: Run, **options: object) -> None:
+    require_convex_set(run.problem, "ep_direct")
+    direct(run, **options)  # type: ignore[arg-type]
+
+
+def direct(
+    run: Run,
+    alpha: float = 1.0,
+    variant: str = "lbar",
+    local_search: str = "newton",
+    local_share: float = 0.5,
+    lipschitz: str | float = "auto",
+    outer: bool | None = None,
+    share: float = 1.0,
+    with_start: bool = True,
+) -> None:
+    """`share` is the part of the default budget to spend."""
+    problem = run.problem
+    if outer is None:  # the penalised gap needs only a QP, but it has no Lipschitz bound
+        outer = variant == "standard" or run.settings.subsolver is not None or problem.n > 50
+    if with_start and local_search == "newton":
+        _search_from_the_start(run, alpha, outer)
+    run.require_feasible()
+    if problem.n > MOST_VARIABLES:
+        raise Stop(
+            "size limit",
+            f"DIRECT takes at most {MOST_VARIABLES} variables, and the model has {problem.n}. "
+            "Use SolverFactory('ep').",
+        )
+    merit = Merit(run, alpha, outer)
+    bounds = lipschitz_bounds(problem, alpha, lipschitz) if variant == "lbar" else None
+    lower, upper = search_bounds(problem, run.clock)
+    budget = run.evaluations + share * merit.budget
+    growths = _GROWTHS if np.isinf(upper - lower).any() else 0
+    centre = np.clip(problem.start, lower, upper)
+    for growth in range(growths + 1):
+        reach = 10.0 ** (growth + 1) * np.maximum(1.0, np.abs(centre))
+        box = finite_or(lower, centre - reach), finite_or(upper, centre + reach)
+        # A box that may be too small is left when a round of evaluations makes little progress.
+        patience = min(share * merit.budget, 50_000) / (_GROWTHS + 1)
+        patience = patience if growth < growths else np.inf
+        search = _BoxSearch(run, merit, *box, bounds, local_search, local_share)
+        is_exhausted = search.search(budget, patience)
+        if run.evaluations >= budget:
+            break
+    search.polish.last_chance(*merit.best)
+    if is_exhausted:
+        raise Stop("stalled", "The Lipschitz bounds rule out an equilibrium in the search box.")
+    raise out_of_budget("check that an equilibrium exists")
+
+
+def _search_from_the_start(run: Run, alpha: float, outer: bool) -> None:
+    x = defined_point(run, run.problem.start)
+    value = np.nan
+    if run.problem.n <= MOST_VARIABLES:
+        if run.settings.subsolver is not None:
+            run.require_feasible()  # else the subsolver would fail, and take the blame
+        value = run.gap(run.oracle(outer), x, alpha).value
+    run.remember("start", 0.0, x)
+    run.iterate("direct", value, x)
+    LocalSearch(run, "local search").thorough(x, run.multipliers)
+
+
+class _BoxSearch:
+    def __init__(
+        self,
+        run: Run,
+        merit: Merit,
+        lower: Array,
+        upper: Array,
+        bounds: Lipschitz | None,
+        local_search: str,
+        local_share: float,
+    ) -> None:
+        self._run, self._merit, self._bounds = run, merit, bounds
+        self._local_search, self._local_share = local_search, local_share
+        self._lower, self._upper, self._free = lower, upper, np.flatnonzero(upper > lower)
+        if not self._free.size:
+            self._free = np.arange(1)
+        self._stretch = np.eye(len(lower))[self._free] * (upper - lower)
+        self._first_evaluation, self._local_evaluations = run.evaluations, 0
+        self._tried: set[int] = set()
+        self._sdbox: CoordinateSearch | None = None
+        self._checked = np.inf
+        self.polish = Polish(run, "direct")
+        bound = self._drops if bounds is not None and merit.has_lipschitz_bound else None
+        self._partition = Partition(len(self._free), self._evaluate, bound)
+
+    def _points(self, unit: Array) -> Array:
+        return np.minimum(self._lower + unit @ self._stretch, self._upper)
+
+    def _evaluate(self, unit: Array) -> Array:
+        return self._merit(self._points(unit))
+
+    def _drops(self, centres: Array, radii: Array) -> Array:
+        assert self._bounds is not None
+        return self._merit.drops(self._bounds, self._points(centres), radii @ self._stretch)
+
+    def search(self, budget: float, patience: float) -> bool:
+        """True if no rectangle is left."""
+        run, partition, merit = self._run, self._partition, self._merit
+        most = min(_MOST_RECTANGLES, _MOST_COORDINATES // len(self._free))
+        deadline, level = run.evaluations + patience, merit.least
+        try:
+            while run.evaluations < budget:
+                run.iterate("direct", merit.least, np.concatenate(merit.best))
+                self._check()
+                chosen = partition.select()
+                if not chosen:
+                    return True
+                if run.evaluations > deadline:
+                    if not merit.least < level / 100:
+                        break
+                    deadline, level = deadline + patience, merit.least
+                if partition.count > most:
+                    raise Stop("size limit", f"DIRECT reached its limit of {most} rectangles.")
+                self._search_locally(chosen)
+                if not partition.divide(chosen, min(run.evaluations_left, 20_000)):
+                    run.count(2 * len(self._free))  # more than are left
+            return False
+        finally:
+            self._report()
+
+    def _check(self) -> None:
+        if self._merit.least < 0.5 * self._checked:
+            self._checked = self._merit.least
+            self.polish.check(*self._merit.best)
+
+    def _may_search(self) -> bool:
+        spent = self._run.evaluations - self._first_evaluation
+        return self._local_search != "none" and self._local_evaluations < self._local_share * spent
+
+    def _search_locally(self, chosen: list[int]) -> None:
+        """From the lowest selected centres, within the local searches' share of the evaluations."""
+        run, partition = self._run, self._partition
+        fresh = [k for k in (partition.best, *chosen) if partition.values[k] < np.inf]
+        while self._may_search():
+            fresh = [k for k in fresh if k not in self._tried]
+            before = run.evaluations
+            if self._local_search == "sdbox":
+                if not self._resume_sdbox(fresh):
+                    return
+            elif fresh:
+                self._tried.add(fresh[0])
+                search = LocalSearch(run, "local search")
+                search.quick(self._points(partition.centres[fresh[0]]))
+                search.follow_leads()
+            else:
+                return
+            self._local_evaluations += max(1, run.evaluations - before)
+
+    def _resume_sdbox(self, fresh: list[int]) -> bool:
+        partition, sdbox = self._partition, self._sdbox
+        is_overtaken = (
+            sdbox is not None
+            and fresh[:1] == [partition.best]
+            and (partition.values[partition.best] < sdbox.value)
+        )
+        if sdbox is None or sdbox.is_finished or is_overtaken:
+            if not fresh:
+                return False
+            start = fresh[0]
+            self._tried.add(start)
+            sdbox = self._sdbox = CoordinateSearch(
+                lambda unit: float(self._evaluate(unit[None])[0]),
+                partition.centres[start].copy(),
+                partition.values[start],
+                3.0 ** -partition.levels[start].astype(float) / 2,
+            )
+        sdbox.advance()
+        self._check()
+        return True
+
+    def _report(self) -> None:
+        partition, details = self._partition, self._run.details
+        if self._bounds is not None and self._merit.has_lipschitz_bound:
+            details["lower_bound"] = max(partition.lower_bound, 0.0)
+        if len(self._lower) == 2:
+            shown = slice(min(partition.count, 5000))
+            sides = 3.0 ** -partition.levels[shown].astype(float) @ self._stretch
+            details["_partition"] = self._points(partition.centres[shown]) - sides / 2, sides

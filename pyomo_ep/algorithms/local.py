@@ -1,0 +1,152 @@
+"""Newton from one point. It is ep_newton, DIRECT's local search and every method's polish."""
+
+import numpy as np
+
+from pyomo_ep.algorithms.interior import interior_point
+from pyomo_ep.algorithms.newton import NEAR, continuation, newton
+from pyomo_ep.algorithms.run import Run
+from pyomo_ep.algorithms.scaling import Scaled
+from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.matrices import DENSE_LIMIT
+
+_HANDOVER = 1e-3  # the residual at which a method's point is left to the polish
+
+
+def defined_point(run: Run, x: Array) -> Array:
+    """x, or a point near it at which the model has finite values."""
+    problem, system = run.problem, kkt_system(run.problem)
+
+    def is_defined(point: Array) -> bool:
+        value = system.value(system.point(point))
+        return largest(value) < 1e100 and largest(problem.terms_at(point)) < np.inf
+
+    if is_defined(x):
+        return x
+    towards = [x + share * (problem.middle - x) for share in (1e-2, 0.5, 0.9, 1.0)]
+    scattered = problem.scatter(problem.middle, 200 if problem.n <= DENSE_LIMIT else 5, run.rng)
+    return next(filter(is_defined, [*towards, *scattered]), x)
+
+
+def sharpen(run: Run, z: Array, stage: str | None, patience: int = 4) -> tuple[Array, bool]:
+    """Newton, with new units whenever it has moved far. Also says whether it converged."""
+    for _ in range(12):
+        system = Scaled(run, z, stage)
+        scaled, residual = newton(system, system.start, 80, patience)
+        z = system.unscale(scaled)
+        if not system.is_stale(scaled) or largest(z) > 1e30:
+            break
+    return z, residual < 10 * NEAR
+
+
+class LocalSearch:
+    """Each move offers the points that it reaches to the run.
+
+    With `stage`, its steps are not iterations of the run, and what it finds goes by that name.
+    """
+
+    def __init__(self, run: Run, stage: str | None = None) -> None:
+        self._run, self._stage, self._system = run, stage, kkt_system(run.problem)
+        self.is_small = len(self._system.lower) <= DENSE_LIMIT
+
+    def _shown(self, name: str) -> str | None:
+        return name if self._stage is None else None
+
+    def newton(self, z: Array, name: str = "newton", patience: int = 4) -> Array:
+        run = self._run
+        z, converged = sharpen(run, z, self._shown(name), patience)
+        if converged or not self.is_small or len(z) > run.problem.n:
+            run.offer(self._stage or name, run.measure(z))
+        return z
+
+    def interior(self, z: Array, margin: float = 1.0) -> None:
+        name, run = "interior newton", self._run
+        system = Scaled(run, z, self._shown(name))
+        best, least, threshold = system.start, np.inf, 1e-5
+        for scaled, residual in interior_point(system, system.start, margin):
+            if residual < least:
+                best, least = scaled, residual
+            if residual <= threshold:  # the active set shows, and Newton ends in a step or two
+                self.newton(system.unscale(scaled), name, patience=2)
+                threshold, least = residual / 100, np.inf
+                if run.leads:
+                    return
+        if least < np.inf:
+            self.newton(system.unscale(best), name)
+
+    def continuation(self, z: Array, most: int) -> None:
+        for _ in range(8):
+            system = Scaled(self._run, z, self._shown("continuation"))
+            scaled = continuation(system, system.start, most)
+            z = system.unscale(scaled)
+            if not system.is_stale(scaled):
+                break
+        self.newton(z, "continuation")
+
+    def quick(self, x: Array, multipliers: Array | None = None) -> None:
+        """The moves that suit a search from many points."""
+        z = self._system.point(defined_point(self._run, x), multipliers)
+        if self.is_small:
+            self.newton(z, patience=2)
+        if len(z) > len(x) or not self.is_small:
+            self.interior(z)
+        elif self.is_small:
+            self.continuation(z, 100)
+
+    def thorough(self, x: Array, multipliers: Array | None = None) -> None:
+        """Every move, cheapest first, and then the same from any better reply that showed."""
+        run, problem = self._run, self._run.problem
+        z = self._system.point(defined_point(run, x), multipliers)
+        if self.is_small or multipliers is not None:
+            self.newton(z, patience=2)
+        if self.is_small and len(z) == problem.n:
+            self.continuation(z, 200)
+            self.interior(z)
+        else:
+            if multipliers is not None and not self.is_small:
+                self.interior(z, margin=1e-2)
+            self.interior(z)
+            run.require_feasible()
+            self.continuation(z, 200 if self.is_small else 40)
+        self.follow_leads()
+
+    def follow_leads(self) -> None:
+        for _ in range(20):
+            if not self._run.leads:
+                break
+            self.quick(self._run.leads.pop())
+
+
+class Polish:
+    """Watches a method's iterates, and ends the run once one is, or sharpens to, an equilibrium."""
+
+    def __init__(self, run: Run, stage: str) -> None:
+        self._run, self._stage = run, stage
+        self._threshold, self._calls, self._next_try = _HANDOVER, 0, 100
+
+    def check(self, x: Array, multipliers: Array) -> None:
+        run = self._run
+        defect = run.measure(np.concatenate([x, multipliers]))
+        self._calls += 1
+        if not run.settings.polish:
+            run.offer(self._stage, defect)
+        elif defect.residual <= self._threshold:
+            self._threshold = defect.residual / 10
+            self._sharpen(defect.z, self._stage)
+        elif self._calls >= self._next_try:  # the method is slow here
+            self._next_try *= 3
+            self._sharpen(defect.z, f"{self._stage}, then newton")
+
+    def last_chance(self, x: Array, multipliers: Array) -> None:
+        run = self._run
+        defect = run.measure(np.concatenate([x, multipliers]))
+        if run.settings.polish:
+            is_close = defect.residual <= _HANDOVER
+            self._sharpen(defect.z, self._stage if is_close else f"{self._stage}, then newton")
+        run.offer(self._stage, defect)
+
+    def _sharpen(self, z: Array, stage: str) -> None:
+        search = LocalSearch(self._run, stage)
+        search.newton(z)
+        if len(z) > self._run.problem.n or not search.is_small:
+            search.interior(z, margin=1e-2)

@@ -1,0 +1,76 @@
+"""The function that DIRECT minimises over a box: 0 at an equilibrium, and positive elsewhere.
+
+On a box it is the gap. With constraints it is phi(P(x)) + |x - P(x)|, where P projects onto C, or
+the penalised gap max(phi(x), 0) + |c+(x)| / epsilon over the polyhedral approximation.
+"""
+
+import numpy as np
+
+from pyomo_ep.algorithms.run import Run
+from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.errors import SubproblemError
+from pyomo_ep.gaps.feasible import implied_bounds, project
+from pyomo_ep.gaps.lipschitz import Lipschitz
+
+
+class Merit:
+    def __init__(self, run: Run, alpha: float, outer: bool) -> None:
+        self._run, self._alpha, self._problem = run, alpha, run.problem
+        structure = run.problem.structure
+        self._outer = outer and bool(structure.nonlinear_rows.any())
+        self._oracle = run.oracle(self._outer)
+        self.has_lipschitz_bound = not (self._outer or structure.jumps)
+        self.budget = run.budget(self._oracle)
+        self.least, self.best = np.inf, (run.problem.start, np.zeros(structure.m))
+        self._weight: float | None = None  # of infeasibility, set from the first gap's units
+
+    def __call__(self, points: Array) -> Array:
+        if self._oracle.route != "closed form":
+            return np.array([self._one(x) for x in points])
+        self._run.count(len(points))
+        self._run.subproblem_solves += len(points)
+        values = finite_or(self._oracle.closed_forms(points, self._alpha), np.inf)
+        least = int(np.argmin(values))
+        self._keep(values[least], points[least], np.zeros(0))
+        return values
+
+    def _keep(self, value: float, x: Array, multipliers: Array) -> None:
+        if value < self.least:
+            self.least, self.best = float(value), (x, multipliers)
+            self._run.remember("direct", value, np.concatenate(self.best))
+
+    def _projected(self, x: Array) -> Array:
+        try:
+            return project(self._problem, x, self._run.clock, linear_only=self._outer)
+        except SubproblemError:
+            return x
+
+    def _one(self, x: Array) -> float:
+        problem, inside = self._problem, self._projected(x)
+        gap = self._run.gap(self._oracle, inside, self._alpha)
+        if not abs(gap.value) < np.inf:
+            return np.inf
+        value = max(gap.value, 0.0)
+        if self._outer:
+            excess = problem.violations(problem.rows_at(inside))
+            value += 2 * float(np.abs(gap.multipliers) @ excess) + largest(excess)
+        self._keep(value, inside, gap.multipliers)
+        if self._weight is None:
+            self._weight = max(value, 1e-12) / max(float(np.linalg.norm(gap.y - inside)), 1e-6)
+        return value + self._weight * float(np.linalg.norm(x - inside))
+
+    def drops(self, lipschitz: Lipschitz, centres: Array, radii: Array) -> Array:
+        """How far below its centre's the value in each rectangle can be."""
+        reach = np.sqrt((radii * radii).sum(axis=1))
+        if not self._problem.structure.m:
+            return lipschitz(centres - radii, centres + radii) * reach
+        # The projection moves no two points apart, so it maps a rectangle into this box.
+        anchors, (lower, upper) = (
+            np.array(list(map(self._projected, centres))),
+            implied_bounds(self._problem),
+        )
+        boxes = (
+            np.maximum(anchors - reach[:, None], lower),
+            np.minimum(anchors + reach[:, None], upper),
+        )
+        return (lipschitz(*boxes) + (self._weight or np.inf)) * reach

@@ -1,0 +1,206 @@
+"""Proofs of convexity by the composition rules of convex analysis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.enclosure import Enclosure
+from pyomo_ep.core.graph import ONE, Form
+from pyomo_ep.core.problem import Problem, Structure, cached
+from pyomo_ep.core.symbolic import Parsed
+
+# Flags: an affine node is both convex and concave.
+UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
+_FLIPPED = (UNKNOWN, CONCAVE, CONVEX, AFFINE)
+_ROUNDING = 1e-12
+_LONGEST = 2000  # terms of a factor that is compared with another
+
+# The curvature of an increasing function where its argument is positive, and where negative.
+_INCREASING = {
+    "exp": (CONVEX, CONVEX),
+    "log": (CONCAVE, CONCAVE),
+    "acosh": (CONCAVE, CONCAVE),
+    "sinh": (CONVEX, CONCAVE),
+    "asin": (CONVEX, CONCAVE),
+    "atanh": (CONVEX, CONCAVE),
+    "tanh": (CONCAVE, CONVEX),
+    "atan": (CONCAVE, CONVEX),
+    "asinh": (CONCAVE, CONVEX),
+}
+
+
+def _times(curvature: int, factor: float) -> int:
+    if factor == 0:
+        return AFFINE
+    return curvature if factor > 0 else _FLIPPED[curvature] if factor < 0 else UNKNOWN
+
+
+def _compose(outer: int, direction: int, inner: int) -> int:
+    """`direction` is 1 for an increasing outer function, -1 for a decreasing one, else 0."""
+    if inner == AFFINE:
+        return outer
+    return outer & _times(inner, direction) if direction else UNKNOWN
+
+
+@cached
+def _prepared(structure: Structure) -> tuple[Enclosure, list[int]]:
+    """An enclosure of the nonlinear terms and rows, and their nodes that depend on y."""
+    nodes, graph = structure.nodes, structure.nodes.graph
+    roots = [*np.array(nodes.trial_terms, int)[structure.nonlinear_terms].tolist()]
+    roots += np.array(nodes.rows, int)[structure.nonlinear_rows].tolist()
+    on_trial = graph.above(nodes.y)
+    enclosure = Enclosure(Parsed(graph, [*nodes.x, *nodes.y, *nodes.p], roots))
+    return enclosure, [node for node in graph.below(roots) if node in on_trial]
+
+
+class Curvatures:
+    """Of each node as a function of y within its bounds, at one x."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self._graph = graph = problem.structure.nodes.graph
+        enclosure, varying = _prepared(problem.structure)
+        box = [np.concatenate([x, y, problem.p])[None] for y in (problem.lower, problem.upper)]
+        low, high, _ = enclosure.at_nodes(*box)
+        self._low, self._high = low[:, 0].tolist(), high[:, 0].tolist()
+        self._known: dict[int, int] = {}
+        self._degrees: dict[int, float] = {}  # of a product of powers of concave functions
+        self._forms: dict[int, Form] = {}
+        for node in varying:
+            self._known[node] = self._rule(node, graph.ops[node], graph.args[node])
+
+    def convex(self, nodes: Sequence[int], is_equality: Array | bool = False) -> Array:
+        found = np.array([self._known.get(node, AFFINE) for node in nodes], int)
+        return np.where(is_equality, found == AFFINE, found & CONVEX > 0)
+
+    def _value(self, node: int) -> float:
+        """Of a node that does not depend on y."""
+        low, high = self._low[node], self._high[node]
+        return 0.0 if low <= 0 <= high and high - low < 1e-9 else (low + high) / 2
+
+    def _sign(self, node: int) -> int:
+        return 1 if self._low[node] >= -_ROUNDING else -1 if self._high[node] <= _ROUNDING else 0
+
+    def _rule(self, node: int, op: str, args: Form) -> int:
+        known = self._known
+        if op == "y":
+            return AFFINE
+        if op == "sum":
+            result = AFFINE
+            for child, weight in args.items():
+                if child in known:
+                    result &= known[child] if weight > 0 else _FLIPPED[known[child]]
+            return result
+        first, *rest = args
+        if op in _INCREASING:
+            positive, negative = _INCREASING[op]
+            outer = {1: positive, -1: negative, 0: positive & negative}[self._sign(first)]
+            return _compose(outer, 1, known[first])
+        if op in ("fabs", "cosh"):
+            return _compose(CONVEX, self._sign(first), known[first])
+        if op == "fmax":
+            return CONVEX & known.get(first, AFFINE) & known.get(rest[0], AFFINE)
+        if op == "if_else_zero" and first not in known:
+            return known[rest[0]] if self._value(first) else AFFINE
+        if (power := self._as_power(node)) is not None:
+            if self._sign(power[0]) > 0 and known[power[0]] & CONCAVE and power[1] > 0:
+                self._degrees[node] = power[1]
+            return self._power(*power)
+        if op == "pow" and first not in known and self._value(first) > 0:
+            return _compose(CONVEX, 1 if self._value(first) >= 1 else -1, known[rest[0]])
+        if op == "mul":
+            return self._product(node, first, rest[0]) | self._product(node, rest[0], first)
+        if op == "div":
+            if rest[0] not in known:
+                return _times(known[first], self._value(rest[0]) or np.nan)
+            if first not in known:
+                return _times(self._power(rest[0], -1.0), self._value(first))
+            return self._along(first, rest[0], self._power(rest[0], -1.0), AFFINE)
+        return UNKNOWN
+
+    def _as_power(self, node: int) -> tuple[int, float] | None:
+        op, args = self._graph.ops[node], self._graph.args[node]
+        if op == "power":
+            return args[0], self._graph.exponents[node]
+        if op == "pow" and args[1] not in self._known:
+            exponent = self._value(args[1])
+            return args[0], round(exponent) if abs(exponent - round(exponent)) < 1e-13 else exponent
+        return None
+
+    def _power(self, base: int, exponent: float) -> int:
+        inner = self._known[base]
+        if exponent in (0, 1):
+            return inner if exponent else AFFINE
+        # A fractional power exists only where its base is not negative.
+        sign = self._sign(base) if exponent % 1 == 0 else 1
+        if sign > 0:
+            return _compose(CONCAVE if 0 < exponent < 1 else CONVEX, np.sign(exponent), inner)
+        if exponent % 2 == 0 and (sign or exponent > 0):
+            return _compose(CONVEX, sign * np.sign(exponent), inner)
+        return _compose(CONCAVE, np.sign(exponent), inner) if sign else UNKNOWN
+
+    def _degree(self, node: int) -> float:
+        is_concave = self._known[node] & CONCAVE and self._sign(node) > 0
+        return self._degrees.get(node, 1.0 if is_concave else np.inf)
+
+    def _product(self, node: int, left: int, right: int) -> int:
+        known, graph = self._known, self._graph
+        if left not in known:
+            factor = self._value(left)
+            if factor > 0 and right in self._degrees:
+                self._degrees[node] = self._degrees[right]
+            return _times(known[right], factor)
+        if right not in known:
+            return UNKNOWN
+        self._degrees[node] = self._degree(left) + self._degree(right)
+        if self._degrees[node] <= 1 + _ROUNDING:  # Cobb-Douglas
+            return CONCAVE
+        if known[right] == AFFINE:
+            return self._along(left, right, AFFINE, CONVEX)
+        if graph.ops[right] == "log":
+            return self._along(left, graph.args[right][0], CONCAVE, CONVEX)
+        if (power := self._as_power(right)) is not None:
+            base, exponent = power
+            higher = self._power(base, exponent + 1)
+            return self._along(left, base, self._power(base, exponent), higher)
+        return UNKNOWN
+
+    def _along(self, factor: int, base: int, of_g: int, of_base_times_g: int) -> int:
+        """Of factor * g(base), which is k base g(base) + c g(base) if factor = k base + c."""
+        if self._known[factor] != AFFINE or self._known[base] != AFFINE:
+            return UNKNOWN
+        u, w = self._form(factor), self._form(base)
+        leaves = [leaf for leaf in w if leaf != ONE and w[leaf]]
+        if not leaves:
+            return UNKNOWN
+        k = u.get(leaves[0], 0.0) / w[leaves[0]]
+        rest = {leaf: u.get(leaf, 0.0) - k * w.get(leaf, 0.0) for leaf in u.keys() | w.keys()}
+        rest = {
+            leaf: c for leaf, c in rest.items() if not abs(c) <= _ROUNDING * abs(k * w.get(leaf, 1))
+        }
+        if rest.keys() - {ONE} or np.isnan(k + rest.get(ONE, 0.0)):
+            return UNKNOWN
+        return _times(of_base_times_g, k) & _times(of_g, rest.get(ONE, 0.0))
+
+    def _form(self, root: int) -> Form:
+        """An affine node as coefficients of the y leaves. Its constant is NaN if it is too long."""
+        if root not in self._forms:
+            graph, form, stack = self._graph, {ONE: 0.0}, [(root, 1.0)]
+            for _ in range(_LONGEST):
+                if not stack:
+                    break
+                node, weight = stack.pop()
+                op, args = graph.ops[node], graph.args[node]
+                if node not in self._known:
+                    form[ONE] += weight * self._value(node)
+                elif op == "y":
+                    form[node] = form.get(node, 0.0) + weight
+                elif op == "sum":
+                    stack += [(child, weight * part) for child, part in args.items()]
+                elif op == "mul" and not all(child in self._known for child in args):
+                    constant, varying = sorted(args, key=self._known.__contains__)
+                    stack.append((varying, weight * self._value(constant)))
+                else:
+                    form[ONE] = np.nan
+            self._forms[root] = {ONE: np.nan} if stack else form
+        return self._forms[root]

@@ -1,0 +1,215 @@
+"""The feasible set C: projection onto it, the proof that it is empty, and a box around it."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.enclosure import Enclosure
+from pyomo_ep.core.errors import ModelError, SubproblemError
+from pyomo_ep.core.problem import Problem, Structure, cached
+from pyomo_ep.core.symbolic import SX, is_nonlinear, parse, take
+from pyomo_ep.gaps.convexity import VIOLATED, assess
+from pyomo_ep.gaps.program import Program, Task
+from pyomo_ep.gaps.routes import minimise
+
+_MOST_SHAVED = 200  # variables, for bounds from intervals
+_MOST_OPTIMISED = 50  # variables, for bounds from optimisation
+
+
+def require_convex_set(problem: Problem, user: str) -> None:
+    """The gap function needs one convex set that is common to all blocks."""
+    structure, labels = problem.structure, problem.structure.labels
+    for row in np.flatnonzero(structure.mentions_rival)[:1]:
+        raise ModelError(
+            f"{labels.row(row)} belongs to {labels.block(structure.row_owner[row])} but uses "
+            f"another block's variable. That makes a general GNEP, which {user} cannot handle. Use "
+            "SolverFactory('ep'), or move the constraint out of the block to share it."
+        )
+    if not structure.nonlinear_rows.any():
+        return
+    for row in np.flatnonzero(assess(problem, problem.start, rows_only=True).rows == VIOLATED)[:1]:
+        mend = "Use SolverFactory('ep'), which searches for better replies."
+        if structure.equality[row]:
+            mend = f"If it only defines a quantity, make that an Expression. Otherwise: {mend}"
+        raise ModelError(
+            f"The constraint {labels.row(row)} makes the feasible set non-convex, and {user} "
+            f"needs a convex one. {mend}"
+        )
+
+
+def has_convex_set(problem: Problem) -> bool:
+    try:
+        require_convex_set(problem, "")
+    except ModelError:
+        return False
+    return True
+
+
+@cached
+def joint_rows(structure: Structure) -> SX:
+    """The rows with every block's variables at y."""
+    return (
+        ca.substitute(structure.rows, structure.x, structure.y) if structure.m else structure.rows
+    )
+
+
+def _is_smooth(structure: Structure) -> bool:
+    return not (structure.jumps or structure.nodes.kinks)
+
+
+@cached
+def _nearest(structure: Structure, linear_only: bool) -> Program:
+    """Minimise weight * |y - x|^2 / 2 + direction . y over the rows."""
+    rows = joint_rows(structure)
+    if linear_only:
+        rows = take(rows, np.flatnonzero(~structure.nonlinear_rows))
+    weight, direction = ca.SX.sym("weight"), ca.SX.sym("direction", structure.n)
+    objective = weight * ca.sumsqr(structure.y - structure.x) / 2 + ca.dot(direction, structure.y)
+    theta = ca.vertcat(structure.x, structure.p, weight, direction)
+    return Program(structure.y, theta, objective, rows, linear_only or _is_smooth(structure))
+
+
+def _solve_nearest(
+    problem: Problem, x: Array, direction: Array | None, linear_only: bool, clock: Clock
+) -> Array:
+    structure = problem.structure
+    equality = structure.equality[~structure.nonlinear_rows] if linear_only else structure.equality
+    weighting = [[1.0], np.zeros(len(x))] if direction is None else [[0.0], direction]
+    limits = problem.lower, problem.upper, np.where(equality, 0.0, -np.inf), np.zeros(len(equality))
+    task = Task(np.concatenate([x, problem.p, *weighting]), x, problem.clip(x), *limits)
+    return minimise(_nearest(structure, linear_only), task, clock).v
+
+
+def project(problem: Problem, x: Array, clock: Clock, linear_only: bool = False) -> Array:
+    """The nearest point of C, or of the polyhedron of its bounds and linear constraints."""
+    inside = problem.clip(x)
+    violations = problem.violations(problem.rows_at(inside))
+    if linear_only:
+        violations = violations[~problem.structure.nonlinear_rows]
+    if largest(violations) <= 1e-14:
+        return inside
+    return _solve_nearest(problem, x, None, linear_only, clock)
+
+
+@cached
+def _elastic(structure: Structure) -> Program:
+    equalities = np.flatnonzero(structure.equality).tolist()
+    above, below = ca.SX.sym("above", structure.m), ca.SX.sym("below", len(equalities))
+    weights = ca.SX.sym("weight", structure.m)
+    rows = weights * joint_rows(structure) - above
+    if equalities:
+        rows[equalities] += below
+    v = ca.vertcat(structure.y, above, below)
+    objective = ca.sum1(ca.vertcat(above, below))
+    return Program(v, ca.vertcat(structure.p, weights), objective, rows, _is_smooth(structure))
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Constraints that no point satisfies together. Only for convex ones is that certain."""
+
+    description: str
+    is_certain: bool
+
+
+def crossed_bounds(problem: Problem) -> Conflict | None:
+    for j in np.flatnonzero(problem.lower > problem.upper)[:1]:
+        name = problem.structure.labels.variable(j)
+        return Conflict(f"The lower bound of {name} is above its upper bound.", True)
+    return None
+
+
+def find_conflict(problem: Problem, tol: float, clock: Clock) -> Conflict | None:
+    """Minimises the total violation."""
+    structure, x = problem.structure, problem.start
+    rows = problem.rows_at(x)
+    if largest(problem.violations(rows)) == 0:
+        return None
+    program = _elastic(structure)
+    extra = np.zeros(program.n - problem.n)
+    lower, upper = np.append(problem.lower, extra), np.append(problem.upper, extra + np.inf)
+    row_limits = np.where(structure.equality, 0.0, -np.inf), np.zeros(structure.m)
+    start, weights = np.append(x, extra), np.ones(structure.m)
+    for _ in range(2):  # the second pass weighs each row by its slope at the first one's answer
+        theta = np.append(problem.p, weights)
+        try:
+            solution = minimise(
+                program, Task(theta, start, start, lower, upper, *row_limits), clock
+            )
+        except SubproblemError:
+            return None
+        x = solution.v[: problem.n]
+        slopes = program.matrices(solution.v, theta, 0 * weights, dense=program.n < 200)[1]
+        moved = abs(slopes[:, : problem.n]) @ problem.unit(x) / weights
+        weights = 1 / np.where((moved > 0) & (moved < np.inf), moved, 1.0)
+        excess = problem.violations(problem.rows_at(x)) * weights
+        if not tol < largest(excess) < np.inf:
+            return None
+        start = np.append(x, extra)
+    pulls = np.abs(solution.multipliers)
+    culprits = np.flatnonzero((pulls > 1e-6 * largest(pulls)) | (excess > tol))
+    names = list(
+        dict.fromkeys(map(structure.labels.row, culprits[np.argsort(-excess[culprits])][:6]))
+    )
+    listing = ", ".join(names) + (" and others" if len(culprits) > 6 else "")
+    is_certain = not (
+        np.any(assess(problem, x, rows_only=True).rows[culprits] == VIOLATED)
+        or np.any((structure.mentions_rival & _jointly_nonlinear(structure))[culprits])
+    )
+    verb = "satisfies" if is_certain else "was found that satisfies"
+    return Conflict(f"No point within the bounds {verb} {listing}.", is_certain)
+
+
+def _jointly_nonlinear(structure: Structure) -> Array:
+    return is_nonlinear(joint_rows(structure), structure.y)
+
+
+@cached
+def implied_bounds(problem: Problem) -> tuple[Array, Array]:
+    """A box that certainly holds C, from interval tests on slices of the bounds."""
+    structure, n = problem.structure, problem.n
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    if not structure.m or n > _MOST_SHAVED:
+        return lower, upper
+    enclose = Enclosure(parse(joint_rows(structure), structure.y, [(structure.p, problem.p)]))
+    ladder = np.concatenate([-(4.0 ** np.arange(25, -12, -1)), [0.0], 4.0 ** np.arange(-11, 26)])
+
+    def last_cut(j: int, cuts: Array, ends: int) -> int:
+        """How many of the slices from one end of x_j up to each cut are infeasible."""
+        boxes = [np.tile(lower, (len(cuts), 1)), np.tile(upper, (len(cuts), 1))]
+        boxes[ends][:, j] = cuts
+        low, high, _ = enclose(*boxes)
+        empty = ((low > 0) | (structure.equality & (high < 0)) | np.isnan(low)).any(axis=1)
+        return int(np.append(~empty, True).argmax())
+
+    for _ in range(4):
+        missing = np.isinf(lower).sum() + np.isinf(upper).sum()
+        for j in np.flatnonzero(np.isinf(upper - lower)):
+            for ends, bound in ((1, lower), (0, upper)):
+                cuts = ladder[(ladder > lower[j]) & (ladder < upper[j])][:: 1 if ends else -1]
+                count = last_cut(j, cuts, ends) if np.isinf(bound[j]) else 0
+                if count:
+                    beyond = cuts[count] if count < len(cuts) else (upper if ends else lower)[j]
+                    cuts = np.linspace(cuts[count - 1], beyond if np.isfinite(beyond) else 0, 64)
+                    bound[j] = cuts[max(last_cut(j, cuts, ends), 1) - 1]
+        if missing == np.isinf(lower).sum() + np.isinf(upper).sum():
+            break
+    return lower, upper
+
+
+def search_bounds(problem: Problem, clock: Clock) -> tuple[Array, Array]:
+    """The implied bounds, with those still missing found by optimising over a convex C."""
+    lower, upper = (bound.copy() for bound in implied_bounds(problem))
+    if problem.structure.m and problem.n <= _MOST_OPTIMISED:
+        for sign, bound in ((1.0, lower), (-1.0, upper)):
+            for j in np.flatnonzero(np.isinf(bound)):
+                direction = sign * (np.arange(problem.n) == j)
+                try:
+                    end = _solve_nearest(problem, problem.start, direction, False, clock)[j]
+                except SubproblemError:
+                    continue
+                bound[j] = finite_or(end - sign * 1e-6 * max(1.0, abs(end)), bound[j])
+    return lower, upper

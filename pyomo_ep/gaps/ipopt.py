@@ -1,0 +1,89 @@
+"""The Ipopt inside CasADi's wheel."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, clip
+from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.errors import SubproblemError
+from pyomo_ep.gaps.program import Program, Solution, Task
+
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_SILENT = {"print_level": 0, "sb": "yes"}
+_PRECISE = {
+    "tol": 1e-10,
+    "acceptable_tol": 1e-7,
+    "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
+    "mu_strategy": "adaptive",
+    "max_iter": 300,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    solution: Solution
+    bound_multipliers: Array
+    iterations: int
+
+
+class Ipopt:
+    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
+        self._program, self._options = program, {**_SILENT, **options}
+        self._solver: Any = None
+        self._seconds = math.inf
+
+    def _build(self) -> Any:
+        program, options = self._program, self._options
+        if self._seconds < math.inf:
+            options = {**options, "max_wall_time": max(self._seconds, 1e-3)}
+        nlp = {"x": program.v, "p": program.theta, "f": program.objective, "g": program.rows}
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        return ca.nlpsol(
+            "program", "ipopt", nlp, {"ipopt": options, "inputs_check": False, **quiet}
+        )
+
+    def __call__(self, task: Task, clock: Clock) -> Outcome:
+        # The time limit is fixed when the solver is built, so it is rebuilt when that is stale.
+        remaining = clock.remaining
+        if self._solver is None or not (remaining <= self._seconds <= remaining + 0.5):
+            self._seconds = remaining
+            self._solver = self._build()
+        try:
+            result = self._solver(
+                x0=task.start,
+                p=task.theta,
+                lbx=task.lower,
+                ubx=task.upper,
+                lbg=task.row_lower,
+                ubg=task.row_upper,
+            )
+        except SystemError as error:  # how CasADi lets a Ctrl-C through
+            raise KeyboardInterrupt from error
+        stats = self._solver.stats()
+        if stats["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt
+        v, multipliers, of_bounds = (
+            result[name].full().ravel() for name in ("x", "lam_g", "lam_x")
+        )
+        solution = Solution(clip(v, task.lower, task.upper), multipliers)
+        return Outcome(stats["return_status"], solution, of_bounds, stats.get("iter_count", 0))
+
+
+def solve_with_ipopt(program: Program, task: Task, clock: Clock) -> Solution:
+    clock.check()
+    if Ipopt not in program.cache:
+        program.cache[Ipopt] = Ipopt(program, _PRECISE)
+    outcome = program.cache[Ipopt](task, clock)
+    if outcome.status == "Diverging_Iterates":
+        return Solution(np.full(program.n, np.inf), outcome.solution.multipliers)
+    if outcome.status == "Maximum_WallTime_Exceeded":
+        raise OutOfTime
+    if outcome.status not in (*SOLVED, "Search_Direction_Becomes_Too_Small"):
+        raise SubproblemError(f"Ipopt could not solve a subproblem: {outcome.status}.")
+    return outcome.solution

@@ -1,0 +1,186 @@
+"""Lipschitz bounds of the gap function on rectangles B, which are the rows of two arrays.
+
+Section 3 of Lucidi, Passacantando and Rinaldi, Solving non-monotone equilibrium problems via a
+DIRECT-type approach, where f(x, y) = F(x, y) . (y - x).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.core import intervals
+from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.enclosure import Enclosure
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.graph import JUMPS, ONE
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.symbolic import Compiled, jacobian, parse
+from pyomo_ep.gaps.feasible import implied_bounds
+
+Lipschitz = Callable[[Array, Array], Array]
+
+_SAFETY = 1 + 1e-12  # covers the rounding of the norms
+
+
+def lipschitz_bounds(problem: Problem, alpha: float, choice: str | float) -> Lipschitz | None:
+    """None if the gap may be discontinuous."""
+    if not isinstance(choice, str):
+        return lambda lower, upper: np.full(len(lower), choice)
+    if choice != "interval" and (form := _trigonometric_form(problem)) is not None:
+        closed = ClosedForm(form, *implied_bounds(problem), alpha, not problem.structure.m)
+        if choice == "closed_form":
+            return closed
+        by_intervals = IntervalBound(problem, alpha)
+        return lambda lower, upper: np.minimum(closed(lower, upper), by_intervals(lower, upper))
+    if choice == "closed_form":
+        raise ModelError(
+            "lipschitz='closed_form' needs F(x, y) = P x + Q y + r + w sin(v x), and this model "
+            "has another form. Use lipschitz='auto'."
+        )
+    is_continuous = JUMPS.keys().isdisjoint(problem.structure.nodes.graph.ops)
+    return IntervalBound(problem, alpha) if is_continuous else None
+
+
+def _norms(rows: Array) -> Array:
+    return np.sqrt((rows * rows).sum(axis=-1))
+
+
+@dataclass(frozen=True)
+class TrigonometricForm:
+    """F(x, y) = P x + Q y + r + w * sin(v * x)."""
+
+    P: Array
+    Q: Array
+    r: Array
+    w: Array
+    v: Array
+
+
+def _trigonometric_form(problem: Problem) -> TrigonometricForm | None:
+    structure, n = problem.structure, problem.n
+    if structure.jumps or structure.nodes.kinks or n > 200:
+        return None
+    hessian = ca.densify(ca.hessian(structure.bifunction, structure.y)[0])
+    if ca.depends_on(hessian, ca.vertcat(structure.x, structure.y)):
+        return None
+    Q = Compiled([structure.p], [hessian])(problem.p)[0].reshape(n, n) / 2
+    parsed = parse(structure.operator, structure.x, [(structure.p, problem.p)])
+    graph, column = parsed.graph, {leaf: j for j, leaf in enumerate(parsed.inputs)}
+    P, r, w, v = np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n)
+    stack = [(i, node, 1.0) for i, node in enumerate(parsed.outputs)]
+    while stack:
+        i, node, weight = stack.pop()
+        op, args = graph.ops[node], graph.args[node]
+        if op == "sum":
+            stack += [(i, child, weight * part) for child, part in args.items()]
+        elif node == ONE:
+            r[i] += weight
+        elif op == "x":
+            P[i, column[node]] += weight
+        elif op == "sin":
+            angle = graph.args[args[0]] if graph.ops[args[0]] == "sum" else {args[0]: 1.0}
+            if list(angle) != [parsed.inputs[i]] or v[i] not in (0, angle[parsed.inputs[i]]):
+                return None
+            w[i], v[i] = w[i] + weight, angle[parsed.inputs[i]]
+        else:
+            return None
+    return TrigonometricForm(P - Q, Q, r, w, v)
+
+
+class AffineNorm:
+    """L1-tilde of section 3.1: a bound on |P x + r| over a rectangle."""
+
+    def __init__(self, P: Array, r: Array) -> None:
+        self._P, self._r, self._norm = P, r, float(np.linalg.norm(P, 2))
+        self._shift = np.linalg.pinv(P) @ r
+        self._rest = float(np.linalg.norm(r - P @ self._shift))  # the term of Remark 2
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        corner = np.maximum(np.abs(a + self._shift), np.abs(b + self._shift))
+        ends = np.fmin(_norms(a @ self._P.T + self._r), _norms(b @ self._P.T + self._r))
+        bound = np.fmin(self._rest + self._norm * _norms(corner), ends + self._norm * _norms(b - a))
+        return finite_or(bound, np.inf) if self._norm else np.full(len(a), self._rest)
+
+
+class ClosedForm:
+    """Sections 3.1 to 3.4, for C within [lower, upper]."""
+
+    def __init__(
+        self, form: TrigonometricForm, lower: Array, upper: Array, alpha: float, is_box: bool
+    ) -> None:
+        self._lower, self._upper, self._alpha = lower, upper, alpha
+        is_vi = not form.Q.any()
+        self._has_theorem_4 = is_vi and is_box and alpha > 0
+        self._splits = [
+            (
+                AffineNorm(form.P, share * form.r),
+                AffineNorm(form.Q, (1 - share) * form.r)(lower[None], upper[None])[0],
+            )
+            for share in ((1.0,) if is_vi else (0.0, 1.0, 0.5))  # M1, M2 and M3
+        ]
+        self._waves, steepest = float(np.linalg.norm(form.w)), np.abs(form.w * form.v).max()
+        self._LF = np.linalg.norm(form.P, 2) + steepest
+        self._L3 = np.linalg.norm(alpha * np.eye(len(lower)) - form.P, 2) + steepest
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        L1 = np.min([of_x(a, b) + of_y for of_x, of_y in self._splits], axis=0) + self._waves
+        L2 = _norms(np.maximum(self._upper - a, b - self._lower))
+        bound = L1 + L2 * (self._LF + self._alpha)  # Theorem 2
+        if self._alpha > 0:
+            bound = np.fmin(bound, L1 + L2 * self._L3)  # Theorem 3
+        if self._has_theorem_4:
+            bound = np.fmin(bound, L1 + L1 * self._L3 / self._alpha)
+        return finite_or(bound, np.inf) * _SAFETY
+
+
+class IntervalBound:
+    """For any model: encloses the gradient that the proofs of Theorems 2 to 4 bound.
+
+    That is the x-derivative of f(x, y) + alpha |y - x|^2 / 2 at y = x + d, over x in B and every
+    step d that the maximiser can take. The theorems' constants are this with the norms split.
+    """
+
+    def __init__(self, problem: Problem, alpha: float) -> None:
+        structure, self._alpha, n = problem.structure, alpha, problem.n
+        self._lower, self._upper = implied_bounds(problem)
+        x, y, step, known = (
+            structure.x,
+            structure.y,
+            ca.SX.sym("step", n),
+            [(structure.p, problem.p)],
+        )
+        slope = ca.densify(ca.gradient(structure.bifunction, x))
+        gradient = ca.substitute(slope, y, x + step) - alpha * step
+        self._gradient = Enclosure(parse(gradient, ca.vertcat(x, step), known))
+        self._maximiser = None
+        if not (structure.m or structure.jumps or structure.nodes.kinks):
+            hessian = jacobian(ca.gradient(structure.bifunction, y), y)
+            if (
+                not ca.depends_on(hessian, y)
+                and hessian.sparsity().row() == hessian.sparsity().get_col()
+            ):
+                outputs = ca.vertcat(structure.operator, ca.densify(ca.diag(hessian)) + alpha)
+                self._maximiser = Enclosure(parse(outputs, x, known))
+
+    def _steps(self, a: Array, b: Array) -> tuple[Array, Array, Array | bool]:
+        least, most = self._lower - b, self._upper - a
+        if self._maximiser is None:
+            return least, most, True
+        low, high, regular = self._maximiser(a, b)
+        n = a.shape[1]
+        inverse = 1 / high[:, n:], 1 / low[:, n:]
+        first, last, _ = intervals.multiply((-high[:, :n], -low[:, :n]), inverse)
+        is_convex = (low[:, n:] > 0) & ~np.isnan(first + last)
+        return (
+            np.where(is_convex, clip(first, least, self._upper - b), least),
+            np.where(is_convex, clip(last, self._lower - a, most), most),
+            regular,
+        )
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        least, most, is_defined = self._steps(a, b)
+        low, high, regular = self._gradient(np.hstack([a, least]), np.hstack([b, most]))
+        bound = finite_or(_norms(intervals.magnitude(low, high)), np.inf)
+        return np.where(regular & is_defined, bound * _SAFETY, np.inf)

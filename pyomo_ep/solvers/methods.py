@@ -1,0 +1,86 @@
+"""From a solver's configuration to a run of its method."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pyomo_ep.algorithms.automatic import solve_automatically, solve_by_newton
+from pyomo_ep.algorithms.descent import descend
+from pyomo_ep.algorithms.direct import solve_by_direct
+from pyomo_ep.algorithms.penalty import descend_with_penalty
+from pyomo_ep.algorithms.run import Run, Settings
+from pyomo_ep.algorithms.simplicial import solve_by_triangulation
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.records import ByName, Iterate
+from pyomo_ep.reformulate.subproblem import pyomo_subsolver
+from pyomo_ep.solvers import options
+from pyomo_ep.solvers.protocol import Answer
+from pyomo_ep.translate.regularizer import read_regularizer
+from pyomo_ep.translate.translation import Translation, translate
+
+
+def _sequence(given: Any, shape: Callable[[int], float]) -> Any:
+    """A number scales the method's own shape."""
+    return given if given is None or callable(given) else lambda k: given * shape(k)
+
+
+def _method(name: str, config: Any) -> Callable[[Run], None]:
+    def chosen(declared: dict[str, options.Option]) -> dict[str, Any]:
+        return {key: config[key] for key in ("alpha", *declared) if key != "regularizer"}
+
+    if name == "ep_direct":
+        return partial(solve_by_direct, **chosen(options.DIRECT))
+    if name == "ep_descent":
+        sequences = {key: _sequence(config[key], lambda _: 1.0) for key in ("epsilon", "delta")}
+        return partial(descend, **chosen(options.DESCENT) | sequences)
+    if name == "ep_penalty":
+        sequences = {
+            "alpha": _sequence(config.alpha, lambda k: 3.0**-k),
+            "epsilon": _sequence(config.epsilon, lambda k: k**-2.0),
+        }
+        return partial(descend_with_penalty, **chosen(options.PENALTY) | sequences)
+    if name == "ep_simplicial":
+        return partial(solve_by_triangulation, **chosen(options.SIMPLICIAL))
+    return (
+        solve_by_newton if name == "ep_newton" else partial(solve_automatically, alpha=config.alpha)
+    )
+
+
+def _log(streams: list[Any], line: str) -> None:
+    for stream in streams:
+        print(line, file=stream, flush=True)
+
+
+def _callback(translation: Translation, function: Any) -> Callable[[Iterate, Array], Any]:
+    names = [column.name for column in translation.columns]
+    return lambda line, x: function(replace(line, values=ByName(dict(zip(names, x.tolist())))))
+
+
+def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
+    translation = translate(model)
+    problem = translation.problem()
+    settings = Settings(
+        solver=name,
+        tol=config.tol,
+        max_iterations=config.max_iterations,
+        max_evaluations=config.max_evaluations,
+        polish=config.polish,
+        seed=config.seed,
+        progress=False if config.tee else config.progress,
+        subsolver=pyomo_subsolver(translation, config.subsolver),
+        regularizer=read_regularizer(translation, problem, getattr(config, "regularizer", None)),
+        log=partial(_log, config.tee) if config.tee else None,
+        callback=config.callback and _callback(translation, config.callback),
+    )
+    run = Run(problem, settings, clock, translation.multipliers_for(problem))
+    outcome = run.execute(_method(name, config))
+    report, defect, n = outcome.report, outcome.defect, problem.n
+    if defect is None or report.certificate is None:
+        return Answer(report)
+    if report.status == "optimal":
+        translation.last_solution = defect.z
+    is_feasible = report.status == "optimal" or report.certificate.infeasibility <= config.tol
+    x, multipliers, slopes = defect.z[:n], defect.z[n:], defect.value[:n]
+    return Answer(report, report.gap, is_feasible, translation, x, multipliers, slopes)

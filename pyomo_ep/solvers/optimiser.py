@@ -1,0 +1,80 @@
+"""ep_ipopt: the embedded Ipopt on an ordinary Pyomo model."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from pyomo.common.tee import TeeStream, capture_output
+
+from pyomo_ep.core.arrays import largest, quiet
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.problem import Structure, cached
+from pyomo_ep.core.records import Report, Status
+from pyomo_ep.gaps.feasible import crossed_bounds
+from pyomo_ep.gaps.ipopt import SOLVED, Ipopt
+from pyomo_ep.gaps.program import Program, Task
+from pyomo_ep.solvers.protocol import Answer
+from pyomo_ep.translate.equilibrium import assemble_optimisation
+from pyomo_ep.translate.translation import translate
+
+_STATUSES: dict[str, Status] = {
+    **dict.fromkeys(SOLVED, "optimal"),
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+    "Search_Direction_Becomes_Too_Small": "stalled",
+    "Maximum_Iterations_Exceeded": "iteration limit",
+    "Maximum_WallTime_Exceeded": "time limit",
+    "Maximum_CpuTime_Exceeded": "time limit",
+}
+
+
+@cached
+def _program(structure: Structure) -> Program:
+    return Program(structure.y, structure.p, structure.trial_terms, structure.rows)
+
+
+def _ipopt(program: Program, options: dict[str, Any]) -> Ipopt:
+    key = Ipopt, repr(sorted(options.items()))
+    if key not in program.cache:
+        program.cache.clear()
+        program.cache[key] = Ipopt(program, options)
+    return program.cache[key]
+
+
+@quiet
+def optimise(model: Any, config: Any, clock: Clock) -> Answer:
+    translation = translate(model, assemble_optimisation)
+    problem, structure = translation.problem(), translation.structure
+    program, x = _program(structure), problem.start
+    status: Status
+    iterations, multipliers, slopes = 0, np.zeros(structure.m), np.zeros(problem.n)
+    if (conflict := crossed_bounds(problem)) is not None:
+        status, message = "infeasible", conflict.description
+    elif not problem.n:
+        status = (
+            "optimal" if largest(problem.violations(problem.rows_at(x))) <= 1e-8 else "infeasible"
+        )
+        message = "Every variable is fixed."
+    else:
+        options = {"print_level": 5 if config.tee else 0, **dict(config.solver_options.items())}
+        row_limits = np.where(structure.equality, 0.0, -np.inf), np.zeros(structure.m)
+        task = Task(problem.p, x, x, problem.lower, problem.upper, *row_limits)
+        with contextlib.ExitStack() as stack:
+            if config.tee:
+                stack.enter_context(capture_output(TeeStream(*config.tee)))
+            try:
+                outcome = _ipopt(program, options)(task, clock)
+            except RuntimeError as error:
+                reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2]
+                raise ValueError(
+                    f"ep_ipopt could not use the options {options}: {reason}"
+                ) from None
+        status, message = _STATUSES.get(outcome.status, "error"), f"Ipopt: {outcome.status}."
+        x, multipliers = outcome.solution.v, outcome.solution.multipliers
+        iterations, slopes = outcome.iterations, -outcome.bound_multipliers
+    report = Report("ep_ipopt", status, message, np.nan, None, "ipopt", clock.elapsed, iterations)
+    if status in ("infeasible", "unbounded", "error"):
+        return Answer(report)
+    objective = translation.terms[0].sense * float(program.evaluate(x, problem.p)[0][0])
+    is_feasible = largest(problem.violations(problem.rows_at(x))) <= 1e-6
+    return Answer(report, objective, is_feasible, translation, x, multipliers, slopes)

@@ -1,0 +1,259 @@
+"""Pyomo's two solver protocols, written once for all our solvers."""
+
+import contextlib
+import datetime
+import difflib
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.results import (
+    Results,
+    SolutionStatus,
+    TerminationCondition,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import Solution as LegacySolution
+from pyomo.opt import SolutionStatus as LegacyStatus
+from pyomo.opt import SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as LegacyCondition
+
+from pyomo_ep.core.records import Report
+
+_CONDITIONS = {
+    "optimal": TerminationCondition.convergenceCriteriaSatisfied,
+    "infeasible": TerminationCondition.provenInfeasible,
+    "unbounded": TerminationCondition.unbounded,
+    "stalled": TerminationCondition.minStepLength,
+    "time limit": TerminationCondition.maxTimeLimit,
+    "iteration limit": TerminationCondition.iterationLimit,
+    "evaluation limit": TerminationCondition.iterationLimit,
+    "size limit": TerminationCondition.iterationLimit,
+    "stopped": TerminationCondition.interrupted,
+    "error": TerminationCondition.error,
+}
+_ALIASES = {"timelimit": "time_limit"}
+# Legacy keywords with nothing to do: no files are written, and every solve starts warm.
+_IDLE = ("keepfiles", "solver_io", "solnfile", "suffixes", "warmstart", "report_timing")
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a solver hands to the protocol. Without a point, `translation` is None."""
+
+    report: Report
+    objective: float = math.nan
+    is_feasible: bool = False
+    translation: Any = None
+    x: Any = None
+    multipliers: Any = None
+    slopes: Any = None  # of the Lagrangian, as minimised
+
+
+class Loader(SolutionLoader):
+    def __init__(self, model: Any, answer: Answer) -> None:
+        self._pyomo_model, self._answer = model, answer
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._answer.translation is not None)
+
+    def _translation(self) -> Any:
+        if self._answer.translation is None:
+            raise NoSolutionError()
+        return self._answer.translation
+
+    def _by_variable(self, numbers: Any, wanted: Sequence[Any] | None) -> Mapping[Any, float]:
+        found = self._translation().by_variable(numbers)
+        return (
+            found if wanted is None else ComponentMap((v, found[v]) for v in wanted if v in found)
+        )
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        return self._by_variable(self._answer.x, vars_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        senses = self._translation().senses(self._translation().structure.owner)
+        return self._by_variable(senses * self._answer.slopes, vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        duals = self._translation().duals(self._answer.multipliers)
+        return duals if cons_to_load is None else {c: duals.get(c, 0.0) for c in cons_to_load}
+
+
+class _NotAnEquilibrium(NoOptimalSolutionError):
+    """Pyomo's error, with the reason."""
+
+    def __init__(self, message: str) -> None:
+        Exception.__init__(self, message)
+
+
+class Solver(SolverBase):
+    """A subclass supplies CONFIG and `_answer`."""
+
+    _passes_unknown_options = False  # to the solver that it wraps
+
+    def __init__(self, **kwds: Any) -> None:
+        given = {**(kwds.pop("options", None) or {}), **(kwds.pop("solver_options", None) or {})}
+        super().__init__(**({"name": kwds.pop("name")} if "name" in kwds else {}))
+        for key, value in kwds.items():
+            # The legacy factory swallows errors, so a bad option waits to be raised by solve().
+            try:
+                self.config[_ALIASES.get(key, key)] = value
+            except ValueError:
+                given[key] = value
+        self.config.solver_options.set_value(given)
+        self.options = self.config.solver_options
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in _version().split(".") if part.isdigit())
+
+    def _answer(self, model: Any, config: Any) -> Answer:
+        raise NotImplementedError
+
+    def _configure(self, keywords: dict[str, Any]) -> Any:
+        """A fresh configuration. Keywords win over options={...}, which wins over solver.options."""
+        options = dict(self.options.items())
+        for source in ("solver_options", "options"):
+            options.update(keywords.pop(source, None) or {})
+        config = self.config(preserve_implicit=True)
+        for key, value in {**options, **keywords}.items():
+            name = _ALIASES.get(key, key)
+            if key in _IDLE or (value is None and key in _ALIASES):
+                continue
+            if name in config:
+                try:
+                    config[name] = self.CONFIG[name] if value is None else value
+                except ValueError as error:
+                    reason = str(error).strip().splitlines()[-1].split(": ", 1)[-1].strip()
+                    raise ValueError(
+                        f"{self.name}: {key} = {value!r} is invalid: {reason}."
+                    ) from None
+            elif self._passes_unknown_options:
+                config.solver_options[key] = value
+            else:
+                near = difflib.get_close_matches(str(key), list(config), 1)
+                hint = f"Did you mean {near[0]!r}?" if near else f"It has: {', '.join(config)}."
+                raise ValueError(f"{self.name} has no option {key!r}. {hint}")
+        if config.time_limit is not None and not config.time_limit >= 0:
+            raise ValueError(f"{self.name}: time_limit = {config.time_limit} is invalid.")
+        return config
+
+    def _require_optimal(self, config: Any, report: Report) -> None:
+        if config.raise_exception_on_nonoptimal_result and report.status != "optimal":
+            raise _NotAnEquilibrium(
+                f"{self.name}: {report.status}. {report.message} Pass "
+                "raise_exception_on_nonoptimal_result=False to get the results all the same."
+            )
+
+    def solve(self, model: Any, **kwds: Any) -> Results:
+        started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
+        config = self._configure(kwds)
+        answer = self._answer(model, config)
+        self._require_optimal(config, answer.report)
+        results = Results()
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solution_loader = config, Loader(model, answer)
+        results.termination_condition = _CONDITIONS[answer.report.status]
+        results.solution_status = _solution_status(answer)
+        results.extra_info.report = answer.report
+        results.extra_info.iteration_count = answer.report.iterations
+        if answer.translation is not None:
+            results.incumbent_objective = answer.objective
+            if config.load_solutions:
+                results.solution_loader.load_solution()
+        results.timing_info.start_timestamp = started
+        results.timing_info.wall_time = time.perf_counter() - clock
+        return results
+
+
+def _solution_status(answer: Answer) -> Any:
+    if answer.translation is None:
+        return SolutionStatus.noSolution
+    if answer.report.status == "optimal":
+        return SolutionStatus.optimal
+    return SolutionStatus.feasible if answer.is_feasible else SolutionStatus.infeasible
+
+
+@cache
+def _version() -> str:
+    try:
+        return metadata.version("pyomo-ep")
+    except metadata.PackageNotFoundError:  # a checkout that is not installed
+        return "0"
+
+
+class Legacy(LegacySolverWrapper, Solver):
+    """For pyomo.environ.SolverFactory. Unlike Pyomo's wrapper, it keeps nothing between solves."""
+
+    def __init__(self, **kwds: Any) -> None:
+        super().__init__(**{"raise_exception_on_nonoptimal_result": False, **kwds})
+
+    def solve(self, model: Any, **kwds: Any) -> Any:
+        logfile = kwds.pop("logfile", None)
+        config = self._configure(kwds)
+        with open(logfile, "w", encoding="utf-8") if logfile else contextlib.nullcontext() as log:
+            if log is not None:
+                config.tee = [*config.tee, log]
+            answer = self._answer(model, config)
+        report, condition = answer.report, _CONDITIONS[answer.report.status]
+        self._require_optimal(config, report)
+        results = SolverResults()
+        solver = results.solver
+        solver.name, solver.termination_message = self.name, report.message
+        solver.message, solver.wallclock_time = report.message, report.seconds
+        solver.termination_condition = _LEGACY_CONDITIONS.get(
+            report.status, legacy_termination_condition_map[condition]
+        )
+        is_warning = report.status in ("stalled", "infeasible")
+        solver.status = SolverStatus.warning if is_warning else legacy_solver_status_map[condition]
+        results._ep_report, results._smap_id = report, None
+        if answer.translation is not None:
+            if config.load_solutions:
+                Loader(model, answer).load_solution()
+            else:
+                _attach_solution(results, Loader(model, answer), report)
+        return results
+
+
+_LEGACY_CONDITIONS = {
+    "evaluation limit": LegacyCondition.maxEvaluations,
+    "stopped": LegacyCondition.userInterrupt,
+}
+
+
+def _attach_solution(results: Any, loader: Loader, report: Report) -> None:
+    """For model.solutions.load_from(results)."""
+    solution, symbols = LegacySolution(), SymbolMap(lambda component: component.name)
+    is_optimal = report.status == "optimal"
+    solution.status = LegacyStatus.optimal if is_optimal else LegacyStatus.stoppedByLimit
+    slopes = loader.get_reduced_costs()
+    for var, value in loader.get_vars().items():
+        solution.variable[symbols.getSymbol(var)] = {"Value": value, "Rc": slopes[var]}
+    for constraint, dual in loader.get_duals().items():
+        solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
+    results.solution.insert(solution)
+    results._smap_id, results._smap = id(symbols), symbols
+
+
+def report(results: Any) -> Report:
+    """The record of a solve, from the results of either solver factory."""
+    found = getattr(results, "_ep_report", None) if isinstance(results, SolverResults) else None
+    if isinstance(results, Results):
+        found = results.extra_info.get("report", None)
+        found = None if found is None else found.value()
+    if not isinstance(found, Report):
+        raise ValueError("ep.report() takes the results that a pyomo_ep solver's solve() returned.")
+    return found
