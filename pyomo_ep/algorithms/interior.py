@@ -4,17 +4,15 @@ Mehrotra's predictor and corrector, with a proximal shift for redundant rows and
 unique, and a line search that keeps the nonlinear error in step with complementarity.
 """
 
-import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import natural_residual
-from pyomo_ep.core.matrices import Solve
-
-_SHIFT = float(os.environ.get("SH", 1e-9))
+from pyomo_ep.core.factorisation import Solve
 
 
 class _Sides:
@@ -46,65 +44,85 @@ def _longest(values: Array, changes: Array) -> float:
     return 1 / max(float(np.max(-changes / values, initial=0.0)), 1e-10)
 
 
+@dataclass(frozen=True)
+class _State:
+    z: Array
+    value: Array
+    slacks: Array
+    mu: float  # the mean of distances * slacks
+    error: float  # by which the slacks miss the value
+
+
 def _direction(
-    sides: _Sides, solve: Solve, value: Array, distances: Array, slacks: Array, targets: Array
+    sides: _Sides, solve: Solve, now: _State, targets: Array
 ) -> tuple[Array, Array, Array, float]:
     """Newton's step towards distances * slacks = targets, and how far it can go."""
-    step = solve(sides.gather(sides.sign * targets / distances) - value)
+    distances = sides.distances(now.z)
+    step = solve(sides.gather(sides.sign * targets / distances) - now.value)
     closing = sides.sign * step[sides.index]
-    change = (targets - slacks * closing) / distances - slacks
-    return step, closing, change, min(_longest(distances, closing), _longest(slacks, change))
+    change = (targets - now.slacks * closing) / distances - now.slacks
+    return step, closing, change, min(_longest(distances, closing), _longest(now.slacks, change))
 
 
-def interior_point(system: Scaled, z: Array, margin: float = 1.0) -> Iterator[tuple[Array, float]]:
-    """Yields each iterate with its residual, until progress ends. `margin` moves z inside."""
-    sides = _Sides(system)
+def _inside(system: Scaled, sides: _Sides, z: Array, margin: float) -> tuple[Array, Array, Array]:
+    """z moved off its bounds, its value, and slacks to match."""
     room = np.minimum(margin, (system.ceiling - system.floor) / 4)
     z = clip(z, system.floor + room, system.ceiling - room)
-    value, distances = system.value(z), sides.distances(z)
-    slacks = np.maximum(sides.sign * value[sides.index], 0.0) + margin * np.minimum(
-        1, margin / distances
-    )
-    count, short_steps = max(len(slacks), 1), 0
-    mu, error = distances @ slacks / count, sides.error(value, slacks)
-    tolerated = float(os.environ.get("TOL", 10)) * max(
-        1.0, error / max(mu, 1e-300)
-    )  # error for each unit of mu
-    for _ in range(200):
-        residual = largest(natural_residual(system, z, value))
-        system.watch(residual, z)
-        yield z, residual
-        if error == np.inf or short_steps >= 8 or max(mu, error) < 1e-18:
-            return
-        solve = system.jacobian(z).factor(
-            sides.gather(slacks / distances) + _SHIFT * min(1, max(1e-3, 1e6 * mu)), sides.fixed
-        )
-        _, closing, change, reach = _direction(sides, solve, value, distances, slacks, 0 * slacks)
-        reach = min(1.0, reach)
-        predicted = (distances + reach * closing) @ (slacks + reach * change) / count
-        target = np.full(len(slacks), mu * min(1.0, max((predicted / max(mu, 1e-300)) ** 3, 1e-3)))
-        best = None
-        for targets in (target - reach * closing * change, np.maximum(target, 0.5 * mu)):
-            step, closing, change, longest = _direction(
-                sides, solve, value, distances, slacks, targets
+    value = system.value(z)
+    least = margin * np.minimum(1, margin / sides.distances(z))
+    return z, value, np.maximum(sides.sign * value[sides.index], 0.0) + least
+
+
+def probe(system: Scaled, n: int) -> float:
+    """How far the first n variables will move, judged by one full step, as in Mehrotra's start."""
+    sides = _Sides(system)
+    z, value, slacks = _inside(system, sides, system.start, 1.0)
+    solve = system.jacobian(z).factor(sides.gather(slacks / sides.distances(z)) + 1e-7, sides.fixed)
+    moves = np.abs(solve(-value))[sides.index[sides.index < n]]
+    return float(np.mean(moves)) if moves.size else 0.0
+
+
+def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float]]:
+    """Yields each iterate with its residual, until progress ends. `margin` moves the start inside."""
+    sides = _Sides(system)
+    z, value, slacks = _inside(system, sides, system.start, margin)
+    distances = sides.distances(z)
+    count, short_steps, shift = max(len(slacks), 1), 0, max(system.least_shift, 1e-11)
+    now = _State(z, value, slacks, distances @ slacks / count, sides.error(value, slacks))
+    tolerated = 10 * max(1.0, now.error / max(now.mu, 1e-300))  # error for each unit of mu
+
+    def advance(solve: Solve, targets: Array) -> tuple[float, _State]:
+        step, _, change, longest = _direction(sides, solve, now, targets)
+        for length in min(1.0, 0.995 * longest) * 0.6 ** np.arange(20):
+            z, slacks = (
+                clip(now.z + length * step, system.floor, system.ceiling),
+                now.slacks + length * change,
             )
-            length = min(1.0, 0.995 * longest)
-            for _ in range(25):
-                trial = clip(z + length * step, system.floor, system.ceiling)
-                trial_value, trial_slacks = system.value(trial), slacks + length * change
-                trial_mu = sides.distances(trial) @ trial_slacks / count
-                trial_error = sides.error(trial_value, trial_slacks)
-                if trial_error <= max((1 - 0.1 * length) * error, tolerated * trial_mu, 1e-13):
-                    if best is None or length > best[0]:
-                        best = length, trial, trial_value, trial_slacks, trial_mu, trial_error
-                    break
-                length *= 0.6
-            if best is not None and best[0] > 0.1:
-                break
-        if best is None:
+            value = system.value(z)
+            trial = _State(
+                z, value, slacks, sides.distances(z) @ slacks / count, sides.error(value, slacks)
+            )
+            if trial.error <= max((1 - 0.1 * length) * now.error, tolerated * trial.mu, 1e-13):
+                return length, trial
+        return 0.0, now
+
+    for _ in range(200):
+        residual = largest(natural_residual(system, now.z, now.value))
+        system.watch(residual, now.z)
+        yield now.z, residual
+        if now.error == np.inf or short_steps >= 6 or max(now.mu, now.error) < 1e-16:
             return
-        length, z, value, slacks, mu, error = best
-        if os.environ.get("V"):
-            print(f"{length:.3f} mu {mu:.1e} err {error:.1e} res {residual:.1e} z {largest(z):.1e}")
-        distances = sides.distances(z)
-        short_steps = short_steps + 1 if length < 0.01 else 0
+        distances = sides.distances(now.z)
+        barrier = sides.gather(now.slacks / distances)
+        solve = system.jacobian(now.z).factor(barrier + shift, sides.fixed)
+        _, closing, change, reach = _direction(sides, solve, now, 0 * distances)
+        reach = min(1.0, reach)
+        predicted = (distances + reach * closing) @ (now.slacks + reach * change) / count
+        centring = min(1.0, max((predicted / max(now.mu, 1e-300)) ** 3, 1e-3))
+        length, trial = advance(solve, centring * now.mu - reach * closing * change)
+        if length < 0.1:  # the corrector may mislead; a plain, well centred step cannot
+            centred = advance(solve, np.full(len(distances), max(centring, 0.5) * now.mu))
+            length, trial = max((length, trial), centred, key=lambda move: move[0])
+        if length < 0.1 and now.mu < 1e-3:  # this late, the factors are to blame
+            shift = min(10 * shift, 1e-5)
+        now, short_steps = trial, short_steps + 1 if length < 0.01 else 0

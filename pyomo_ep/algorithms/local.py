@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.interior import interior_point
-from pyomo_ep.algorithms.newton import NEAR, continuation, newton
+from pyomo_ep.algorithms.interior import interior_point, probe
+from pyomo_ep.algorithms.newton import NEAR, continuation, newton, settle
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.algorithms.scaling import Scaled
-from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DENSE_LIMIT
 
@@ -62,17 +62,24 @@ class LocalSearch:
     def interior(self, z: Array, margin: float = 1.0) -> None:
         name, run = "interior newton", self._run
         system = Scaled(run, z, self._shown(name))
+        if margin == 1 and 4 < (reach := probe(system, run.problem.n)) < 1e7:
+            problem, x = run.problem, z[: run.problem.n]
+            room = np.minimum(reach, (problem.upper - problem.lower) / 4)
+            x = defined_point(run, clip(x, problem.lower + room, problem.upper - room))
+            system = Scaled(run, np.concatenate([x, z[len(x) :]]), self._shown(name))
         best, least, threshold = system.start, np.inf, 1e-5
-        for scaled, residual in interior_point(system, system.start, margin):
+        for scaled, residual in interior_point(system, margin):
+            if residual <= threshold:  # the active set shows
+                threshold = residual / 10
+                scaled, residual = settle(system, scaled)
             if residual < least:
                 best, least = scaled, residual
-            if residual <= threshold:  # the active set shows, and Newton ends in a step or two
-                self.newton(system.unscale(scaled), name, patience=2)
-                threshold, least = residual / 100, np.inf
-                if run.leads:
-                    return
-        if least < np.inf:
-            self.newton(system.unscale(best), name)
+            if residual < NEAR / 100:
+                break
+        z = system.unscale(best)
+        if self.is_small or least > NEAR:
+            z = sharpen(run, z, self._shown(name), 4 if self.is_small else 1)[0]
+        run.offer(self._stage or name, run.measure(z))
 
     def continuation(self, z: Array, most: int) -> None:
         for _ in range(8):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_ep.algorithms.scaling import Scaled
-from pyomo_ep.core.arrays import Array, clip
+from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Jacobian
 
@@ -16,9 +16,8 @@ def _norm(vector: Array) -> float:
     return norm if norm == norm else np.inf
 
 
-def _step(jacobian: Jacobian, value: Array, residual: Array, shift: float) -> Array:
+def _step(jacobian: Jacobian, value: Array, residual: Array, shift: float, pinned: Array) -> Array:
     """Variables that the residual sends to a bound go there; the rest take a shifted Newton step."""
-    pinned = residual != value
     if not pinned.any():
         return jacobian.factor(shift, pinned)(-value)
     to_bounds = np.where(pinned, -residual, 0.0)
@@ -49,8 +48,8 @@ def newton(system: Scaled, z: Array, most: int, patience: int = 4) -> tuple[Arra
             break
         jacobian, before = system.jacobian(z), norm
         while norm == before and damping < 1e3:
-            shift = max(damping * min(norm, 1.0), damping * 1e-6)
-            step = _step(jacobian, value, residual, shift)
+            shift = max(damping * min(max(norm, 1e-6), 1.0), system.least_shift)
+            step = _step(jacobian, value, residual, shift, residual != value)
             for fraction in (1.0, 0.5, 0.2, 0.05, 0.005) if norm > NEAR else (1.0,):
                 trial = clip(z + fraction * step, system.floor, system.ceiling)
                 trial_value = system.value(trial)
@@ -61,14 +60,39 @@ def newton(system: Scaled, z: Array, most: int, patience: int = 4) -> tuple[Arra
             else:
                 if norm < 100 * ROUNDING * np.sqrt(len(z)):
                     break
-                damping *= 1e3
+                damping = 1e3 * shift / min(max(norm, 1e-6), 1.0)
         if norm == before or (norm < ROUNDING and np.abs(step).max() < 1e-7):
-            system.watch(norm, z) if norm < before else None
+            if norm < before:
+                system.watch(norm, z)
             break
         slow = slow + 1 if norm > 0.7 * before else 0
         if fraction == 1:
             damping = max(damping / 100, 1e-7)
     return _snap(system, z, value), norm
+
+
+def settle(system: Scaled, z: Array) -> tuple[Array, float]:
+    """Active-set steps from a point near a solution: the best point and its residual.
+
+    There is no line search, as the residual rises for a step whenever the active set changes.
+    """
+    best, least, held, idle = z, np.inf, np.zeros(len(z), bool), 0
+    for _ in range(30):
+        value = system.value(z)
+        residual = natural_residual(system, z, value)
+        norm = largest(residual)
+        system.watch(norm, z)
+        idle = 0 if norm < least / 2 else idle + 1
+        if norm < least:
+            best, least = _snap(system, z, value), norm
+        if norm < ROUNDING or norm == np.inf or idle > (0 if least < 1e-12 else 4):
+            break
+        pinned = (residual != value) | held
+        residual = np.where(held, 0.0, residual)
+        trial = z + _step(system.jacobian(z), value, residual, system.least_shift, pinned)
+        z = clip(trial, system.floor, system.ceiling)
+        held = np.abs(z - trial) > ROUNDING
+    return best, least
 
 
 def continuation(system: Scaled, z: Array, most: int) -> Array:
@@ -87,7 +111,7 @@ def continuation(system: Scaled, z: Array, most: int) -> Array:
         jacobian = system.jacobian(z)
         for _ in range(12):
             shift = np.abs(residual).max() / boldness
-            step = _step(jacobian, value, residual, shift)
+            step = _step(jacobian, value, residual, shift, residual != value)
             trial = clip(z + step, system.floor, system.ceiling)
             trial_value = system.value(trial)
             free = residual == value

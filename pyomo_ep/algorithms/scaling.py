@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest, typical
 from pyomo_ep.core.kkt import kkt_system
-from pyomo_ep.core.matrices import Jacobian
+from pyomo_ep.core.matrices import DenseJacobian, Jacobian
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.gaps.residual import stationarity_scales
 
@@ -42,6 +42,8 @@ class Scaled:
         self._rows, self._columns = _power_of_two(1 / rows), _power_of_two(columns)
         self.lower, self.upper = system.lower / self._columns, system.upper / self._columns
         self.floor, self.ceiling = system.floor / self._columns, system.ceiling / self._columns
+        # Sparse factors are taken without pivoting, which needs more of a shift to be stable.
+        self.least_shift = 1e-13 if isinstance(jacobian, DenseJacobian) else 3e-8
         self.start, self._first = z / self._columns, (value, jacobian)
 
     def value(self, z: Array) -> Array:

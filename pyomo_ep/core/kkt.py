@@ -98,7 +98,7 @@ class Conditions:
             unknowns = [self._structure.x, self._multipliers, sums]
             blocks = [[jacobian(part, symbols) for symbols in unknowns] for part in parts]
             matrix = self._expand(ca.vcat([ca.hcat(row) for row in blocks if row[0].size1()]))
-        return Compiled([self.z, self._structure.p], [matrix]), Pattern(matrix.sparsity())
+        return Compiled([self.z, self._structure.p], [matrix]), Pattern(matrix.sparsity(), n)
 
 
 @cached

@@ -3,17 +3,15 @@
 Every Newton-type step here solves (J + diag(shift)) d = r on the variables that are not pinned.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.core.factorisation import Solve, factorise, fill_reducing_order
 
 DENSE_LIMIT = 150  # unknowns; about where a sparse factorisation starts to pay
-
-Solve = Callable[[Array], Array]
 
 
 class Jacobian(Protocol):
@@ -80,8 +78,9 @@ class DenseJacobian:
 
 @dataclass
 class Pivoting:
-    """What the factorisations of one sparsity pattern have learnt."""
+    """The order of elimination for one sparsity pattern, whose `leading` unknowns are x."""
 
+    leading: int
     order: Array | None = None
 
 
@@ -135,27 +134,10 @@ class SparseJacobian:
         free = self._pad(~pinned, 1.0)
         diagonal = diags_array(self._pad(np.where(pinned, 1.0, shift), 0.0))
         matrix = (_rescale(self.matrix, free, free) + diagonal).tocsc()
-        solvers = [self._factor_on_the_diagonal(matrix)]
-
-        def solve(right: Array) -> Array:
-            right = self._pad(np.where(pinned, 0.0, right), 0.0)
-            answer, error = _refine(matrix, solvers[-1], right)
-            if not error <= 1e-3 and len(solvers) == 1:
-                solvers.append(_superlu(matrix)[0])
-                answer, _ = _refine(matrix, solvers[-1], right)
-            return answer[: self.size]
-
-        return solve
-
-    def _factor_on_the_diagonal(self, matrix: Any) -> Solve:
-        """Without pivoting, which is many times faster and stable enough on a monotone system."""
-        settings = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         if self.pivoting.order is None:
-            self.pivoting.order = _fill_reducing_order(self.matrix)
-        order = self.pivoting.order
-        solve, _ = _superlu(matrix[order][:, order].tocsc(), permc_spec="NATURAL", **settings)
-        back = np.argsort(order)
-        return lambda right: solve(right[order])[back]
+            self.pivoting.order = fill_reducing_order(self.matrix, self.pivoting.leading)
+        solve = factorise(matrix, self.pivoting.order)
+        return lambda right: solve(self._pad(np.where(pinned, 0.0, right), 0.0))[: self.size]
 
 
 def _rescale(matrix: Any, rows: Array, columns: Array) -> Any:
@@ -164,57 +146,15 @@ def _rescale(matrix: Any, rows: Array, columns: Array) -> Any:
     return result
 
 
-def _fill_reducing_order(matrix: Any) -> Array:
-    """Minimum degree, with the nearly full rows and columns, which slow it down, put last."""
-    from scipy.sparse import diags_array
-
-    pattern = matrix.copy()
-    pattern.data[:] = 1.0
-    pattern = (pattern + pattern.T).tocsc()
-    degree = np.diff(pattern.indptr)
-    full = degree > max(50, 10 * np.sqrt(len(degree)))
-    rest = np.flatnonzero(~full)
-    if rest.size:
-        dominant = (pattern[rest][:, rest] + diags_array(2.0 * degree[rest] + 1)).tocsc()
-        settings = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        rest = rest[np.argsort(_superlu(dominant, permc_spec="MMD_AT_PLUS_A", **settings)[1])]
-    return np.concatenate([rest, np.flatnonzero(full)])
-
-
-def _superlu(matrix: Any, **settings: Any) -> tuple[Solve, Array]:
-    from scipy.sparse.linalg import splu
-
-    try:
-        factors = splu(matrix, **settings)
-    except RuntimeError:  # exactly singular
-        return lambda right: np.full(len(right), np.nan), np.arange(matrix.shape[0])
-    return factors.solve, factors.perm_c
-
-
-def _refine(matrix: Any, solve: Solve, right: Array) -> tuple[Array, float]:
-    """Iterative refinement. Also gives the relative residual that remains."""
-    answer = solve(right)
-    residual = right - matrix @ answer
-    for _ in range(5):
-        if largest(residual) <= 1e-10 * largest(right):
-            break
-        better = answer + solve(residual)
-        remaining = right - matrix @ better
-        if not largest(remaining) < 0.5 * largest(residual):
-            break
-        answer, residual = better, remaining
-    return answer, largest(residual) / max(largest(right), 1e-300)
-
-
 class Pattern:
     """The sparsity of a CasADi matrix, to wrap its evaluated nonzeros."""
 
-    def __init__(self, sparsity: Any) -> None:
+    def __init__(self, sparsity: Any, leading: int = 0) -> None:
         self.shape = (sparsity.size1(), sparsity.size2())
         self.rows = np.array(sparsity.row(), np.int32)
         self._starts = np.array(sparsity.colind(), np.int32)
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self._starts))
-        self._pivoting = Pivoting()
+        self._pivoting = Pivoting(leading)
 
     def dense(self, values: Array) -> Array:
         matrix = np.zeros((*values.shape[:-1], *self.shape))

@@ -71,6 +71,14 @@ class OwningBlock(BlockData):
         super()._pprint_blockdata_components(ostream)
 
 
+def _accepts(rule: Any, arguments: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(rule).bind(*arguments)
+    except TypeError:
+        return False
+    return True
+
+
 def _names(variables: Iterable[Any]) -> str:
     return ", ".join(variable.name for variable in variables) or "nothing"
 
@@ -130,10 +138,9 @@ class VariationalInequalityData(OwningBlock):
                 f"{self.name}.pair() was given {variable} first, which is not a Var. "
                 "Write pair(variable, expression)."
             )
-        if variable.is_indexed():
-            given = [(var, self._member(expression, var, i)) for i, var in variable.items()]
-        elif inspect.isroutine(expression):
-            given = [(variable, self._member(expression, variable, ()))]
+        if variable.is_indexed() or inspect.isroutine(expression):
+            items = variable.items() if variable.is_indexed() else [((), variable)]
+            given = list(self._members(expression, items))
         else:
             given = [(variable, expression)]
         pairs = [(var, self._expression(value, f"to pair with {var}")) for var, value in given]
@@ -143,21 +150,24 @@ class VariationalInequalityData(OwningBlock):
             self.operator[len(self._owned)] = value
             self._owned.append(var)
 
-    def _member(self, source: Any, variable: VarData, index: Any) -> Any:
-        if callable(source) and not hasattr(source, "is_indexed"):
+    def _members(self, source: Any, items: Iterable[tuple[Any, VarData]]) -> Iterator[Any]:
+        is_rule = callable(source) and not hasattr(source, "is_indexed")
+        leading: dict[int, tuple[Any, ...]] = {}  # what goes before an index of each length
+        for index, variable in items:
             arguments = index if isinstance(index, tuple) else (index,)
+            if is_rule:
+                if len(arguments) not in leading:
+                    is_alone = _accepts(source, arguments)
+                    leading[len(arguments)] = () if is_alone else (self.parent_block(),)
+                yield variable, source(*leading[len(arguments)], *arguments)
+                continue
             try:
-                inspect.signature(source).bind(*arguments)
-            except TypeError:
-                return source(self.parent_block(), *arguments)
-            return source(*arguments)
-        try:
-            return source[index]
-        except (KeyError, IndexError, TypeError) as error:
-            raise ModelError(
-                f"{self.name}.pair() found no expression for {variable.name}. Give an indexed Var "
-                "a rule, or an Expression or dict with the same indices."
-            ) from error
+                yield variable, source[index]
+            except (KeyError, IndexError, TypeError) as error:
+                raise ModelError(
+                    f"{self.name}.pair() found no expression for {variable.name}. Give an indexed "
+                    "Var a rule, or an Expression or dict with the same indices."
+                ) from error
 
     def _ownership(self) -> list[str]:
         pairs = [f"    {var.name} with operator[{k}]" for k, var in enumerate(self._owned)]

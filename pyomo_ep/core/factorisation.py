@@ -1,0 +1,96 @@
+"""Sparse LU factorisation of KKT matrices, by SciPy's SuperLU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, largest
+
+Solve = Callable[[Array], Array]
+
+# Pivots on the diagonal are many times faster, and stable enough on a shifted monotone system.
+_DIAGONAL = {
+    "diag_pivot_thresh": 0.0,
+    "relax": 1,
+    "panel_size": 8,
+    "options": {"SymmetricMode": True},
+}
+_SMALL_GROUP = 60  # variables and their neighbours, which are cheap to eliminate together
+
+
+def factorise(matrix: Any, order: Array) -> Solve:
+    """Its answers are NaN if the matrix is singular."""
+    matrix, back = matrix[order][:, order].tocsc(), np.argsort(order)
+    solvers = [_superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)[0]]
+
+    def solve(right: Array) -> Array:
+        answer, error = _refine(matrix, solvers[-1], right[order])
+        if not error <= 0.1 and len(solvers) == 1 and largest(right) < np.inf:
+            pivoting = _DIAGONAL | {"diag_pivot_thresh": 1e-6}
+            solvers.append(_superlu(matrix, permc_spec="NATURAL", **pivoting)[0])
+            answer, _ = _refine(matrix, solvers[-1], right[order])
+        return answer[back]
+
+    return solve
+
+
+def fill_reducing_order(matrix: Any, leading: int) -> Array:
+    """Small groups of the first `leading` unknowns, then the rest by minimum degree.
+
+    On a network, minimum degree alone starts with the constraints and fills three times as much.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    pattern = matrix.copy()
+    pattern.data[:] = 1.0
+    pattern = (pattern + pattern.T).tocsr()
+    count, group = connected_components(pattern[:leading, :leading], directed=False)
+    members = csr_array((np.ones(leading), (group, np.arange(leading))), (count, matrix.shape[0]))
+    neighbours = (members @ pattern).tocsr()
+    is_small = np.diff(neighbours.indptr) <= _SMALL_GROUP
+    first = np.flatnonzero(is_small[group])
+    rest = np.setdiff1d(np.arange(matrix.shape[0]), first)
+    cliques = neighbours[is_small][:, rest]
+    remainder = pattern[rest][:, rest] + cliques.T @ cliques
+    return np.concatenate([first, rest[_minimum_degree(remainder.tocsc())]])
+
+
+def _minimum_degree(pattern: Any) -> Array:
+    """With the nearly full rows and columns, which slow it down, put last."""
+    from scipy.sparse import diags_array
+
+    pattern.data[:] = 1.0
+    degree = np.diff(pattern.indptr)
+    full = degree > max(50, 10 * np.sqrt(len(degree)))
+    rest = np.flatnonzero(~full)
+    if rest.size:
+        dominant = (pattern[rest][:, rest] + diags_array(2.0 * degree[rest] + 1)).tocsc()
+        rest = rest[np.argsort(_superlu(dominant, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL)[1])]
+    return np.concatenate([rest, np.flatnonzero(full)])
+
+
+def _superlu(matrix: Any, **settings: Any) -> tuple[Solve, Array]:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(matrix, **settings)
+    except RuntimeError:  # exactly singular
+        return lambda right: np.full(len(right), np.nan), np.arange(matrix.shape[0])
+    return factors.solve, factors.perm_c
+
+
+def _refine(matrix: Any, solve: Solve, right: Array) -> tuple[Array, float]:
+    """Iterative refinement. Also gives the relative residual that remains."""
+    answer = solve(right)
+    residual = right - matrix @ answer
+    for _ in range(5):
+        if largest(residual) <= 1e-10 * largest(right):
+            break
+        better = answer + solve(residual)
+        remaining = right - matrix @ better
+        if not largest(remaining) < 0.5 * largest(residual):
+            break
+        answer, residual = better, remaining
+    return answer, largest(residual) / max(largest(right), 1e-300)
