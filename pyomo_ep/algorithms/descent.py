@@ -58,7 +58,7 @@ def descend(
         is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > 500
         iterative = method == "inexact" and is_costly and not problem.structure.m
         iterative = iterative and oracle.route not in ("closed form", "subsolver")
-    iterative = iterative and not (problem.structure.nodes.kinks or problem.structure.jumps)
+    iterative = iterative and problem.structure.is_smooth
     inexact = InexactOracle(run, oracle, alpha) if iterative else None
 
     def solve(point: Array, accuracy: float, start: Array | None) -> Gap:
@@ -87,10 +87,10 @@ def descend(
             break
         if not inexact or not problem.structure.m or k % 10 == 0:
             polish.check(x, gap.multipliers)
-        if gap_tolerance and (not inexact or k % 10 == 0):
-            if (solve(x, 1e-12, gap.y) if inexact else gap).value < gap_tolerance:
-                polish.last_chance(x, gap.multipliers)
-                raise Stop("stalled", "The gap fell below gap_tolerance.")
+        is_due = gap_tolerance and (not inexact or k % 10 == 0)
+        if is_due and (solve(x, 1e-12, gap.y) if inexact else gap).value < gap_tolerance:
+            polish.last_chance(x, gap.multipliers)
+            raise Stop("stalled", "The gap fell below gap_tolerance.")
         if gap.value + (accuracy if inexact else 0.0) < 0.999 * level:
             level, deadline = gap.value + (accuracy if inexact else 0.0), k + _WINDOW
         if k > deadline or run.evaluations > run.budget(oracle):

@@ -11,13 +11,12 @@ from pyomo_ep.algorithms.merit import Merit
 from pyomo_ep.algorithms.partition import Partition
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.algorithms.sdbox import CoordinateSearch
-from pyomo_ep.core.arrays import Array, finite_or
-from pyomo_ep.gaps.feasible import require_convex_set, search_bounds
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.lipschitz import Lipschitz, lipschitz_bounds
 
 MOST_VARIABLES = 1000
 _MOST_RECTANGLES, _MOST_COORDINATES = 2_000_000, 20_000_000  # about 1 GB together
-_GROWTHS = 6  # tenfold each, of a search box where C is unbounded
 
 
 def solve_by_direct(run: Run, **options: object) -> None:
@@ -51,16 +50,11 @@ def direct(
         )
     merit = Merit(run, alpha, outer)
     bounds = lipschitz_bounds(problem, alpha, lipschitz) if variant == "lbar" else None
-    lower, upper = search_bounds(problem, run.clock)
+    boxes = growing_boxes(problem.start, *search_bounds(problem, run.clock))
     budget = run.evaluations + share * merit.budget
-    growths = _GROWTHS if np.isinf(upper - lower).any() else 0
-    centre = np.clip(problem.start, lower, upper)
-    for growth in range(growths + 1):
-        reach = 10.0 ** (growth + 1) * np.maximum(1.0, np.abs(centre))
-        box = finite_or(lower, centre - reach), finite_or(upper, centre + reach)
+    for box in boxes:
         # A box that may be too small is left when a round of evaluations makes little progress.
-        patience = min(share * merit.budget, 50_000) / (_GROWTHS + 1)
-        patience = patience if growth < growths else np.inf
+        patience = np.inf if box is boxes[-1] else min(share * merit.budget, 50_000) / len(boxes)
         search = _BoxSearch(run, merit, *box, bounds, local_search, local_share)
         is_exhausted = search.search(budget, patience)
         if run.evaluations >= budget:

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
-from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.factorisation import Solve
+from pyomo_ep.core.kkt import natural_residual
 
 
 class _Sides:

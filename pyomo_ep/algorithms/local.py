@@ -9,6 +9,7 @@ from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DENSE_LIMIT
+from pyomo_ep.gaps.residual import Defect
 
 _HANDOVER = 1e-3  # the residual at which a method's point is left to the polish
 
@@ -139,21 +140,20 @@ class Polish:
             run.offer(self._stage, defect)
         elif defect.residual <= self._threshold:
             self._threshold = defect.residual / 10
-            self._sharpen(defect.z, self._stage)
+            self._sharpen(defect)
         elif self._calls >= self._next_try:  # the method is slow here
             self._next_try *= 3
-            self._sharpen(defect.z, f"{self._stage}, then newton")
+            self._sharpen(defect)
 
     def last_chance(self, x: Array, multipliers: Array) -> None:
         run = self._run
         defect = run.measure(np.concatenate([x, multipliers]))
         if run.settings.polish:
-            is_close = defect.residual <= _HANDOVER
-            self._sharpen(defect.z, self._stage if is_close else f"{self._stage}, then newton")
+            self._sharpen(defect)
         run.offer(self._stage, defect)
 
-    def _sharpen(self, z: Array, stage: str) -> None:
-        search = LocalSearch(self._run, stage)
-        search.newton(z)
-        if len(z) > self._run.problem.n or not search.is_small:
-            search.interior(z, margin=1e-2)
+    def _sharpen(self, defect: Defect) -> None:
+        is_close = defect.residual <= _HANDOVER
+        search = LocalSearch(self._run, self._stage if is_close else f"{self._stage}, then newton")
+        search.newton(defect.z)
+        search.interior(defect.z, margin=1e-2 if is_close else 1.0)

@@ -3,6 +3,7 @@
 import heapq
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -101,7 +102,7 @@ class Partition:
             hull.append((radius, value, index))
         least = min(self.values[self.best], self._ceiling)
         goal = least - _EPSILON * max(abs(least), _ETA if self._bound else 0.0)
-        slopes = [np.inf, *((a[1] - b[1]) / (a[0] - b[0]) for a, b in zip(hull, hull[1:])), 0.0]
+        slopes = [np.inf, *((a[1] - b[1]) / (a[0] - b[0]) for a, b in pairwise(hull)), 0.0]
         chosen = []
         for (radius, value, index), steepest, gentlest in zip(hull, slopes, slopes[1:]):
             limit = self.drops[index] / radius

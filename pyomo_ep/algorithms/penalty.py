@@ -4,9 +4,11 @@ Bigi and Passacantando, Gap functions and penalization for solving equilibrium p
 nonlinear constraints. D is the bounds and linear constraints; c are the nonlinear ones.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,9 +17,9 @@ from pyomo_ep.algorithms.descent import ADVICE, Sequence, feasible_start, stalle
 from pyomo_ep.algorithms.line import Line
 from pyomo_ep.algorithms.local import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.symbolic import Compiled
-from pyomo_ep.gaps.feasible import require_convex_set
+from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.oracle import Gap
 
 _MOST_NULL_STEPS = 300
@@ -68,52 +70,80 @@ class _Penalty:
         )
 
 
-def descend_with_penalty(
-    run: Run,
-    alpha: Sequence,
-    epsilon: Sequence,
-    p: float,
-    beta: float,
-    gamma: float,
-    delta: float,
-    eta: float,
-    step_tolerance: float,
-) -> None:
-    problem = run.problem
+@dataclass(frozen=True)
+class Parameters:
+    alpha: Sequence
+    epsilon: Sequence
+    p: float
+    beta: float
+    gamma: float
+    delta: float
+    eta: float
+    step_tolerance: float
+
+    def weights(self, k: int) -> tuple[float, float]:
+        alpha, epsilon, first = self.alpha(k), self.epsilon(k), self.alpha(1)
+        if not (alpha >= 0 and epsilon >= 0 and first > 0):
+            raise ValueError(f"ep_penalty needs positive alpha(k) and epsilon(k), at k = {k} too.")
+        return max(alpha, _LEAST_ALPHA * first), max(epsilon, 1e-100)
+
+
+def descend_with_penalty(run: Run, **options: Any) -> None:
+    problem, parameters = run.problem, Parameters(**options)
     require_convex_set(problem, "ep_penalty")
-    x, penalty, polish = feasible_start(run, True), _Penalty(run, p), Polish(run, "penalty")
-    run.details["null_steps"], start = 0, None
-    for k in range(1, _MOST_NULL_STEPS + 1):
-        if not (alpha(k) >= 0 and alpha(1) > 0 and epsilon(k) > 0):
-            raise ValueError(
-                f"ep_penalty needs positive alpha(k) and epsilon(k), but not at k = {k}."
-            )
-        weights = max(alpha(k), _LEAST_ALPHA * alpha(1)), epsilon(k)
-        point = penalty.at(x, *weights, start)
-        while True:
+    x, penalty = feasible_start(run, linear_only=True), _Penalty(run, parameters.p)
+    polish, run.details["null_steps"] = Polish(run, "penalty"), 0
+    # The method needs a bounded D. A missing bound is inferred from C, with room to spare, or else
+    # has a stand-in: a run that meets one starts afresh in a wider box.
+    lower, upper = search_bounds(problem, run.clock)
+    spare = 0.1 * finite_or(upper - lower, 1.0)
+    lower = finite_or(problem.lower, np.minimum(lower - spare, x))
+    upper = finite_or(problem.upper, np.maximum(upper + spare, x))
+    for box in growing_boxes(x, lower, upper, first=100.0):
+        penalty.oracle.lower[: problem.n], penalty.oracle.upper[: problem.n] = box
+        margin = 0.01 * (box[1] - box[0])
+        for x, point in _iterates(run, penalty, parameters, x):  # noqa: B020
             run.iterate("penalty", point.psi, np.concatenate([x, point.multipliers]))
             polish.check(x, point.multipliers)
-            direction, start = point.y - x, point.y
-            length = float(np.linalg.norm(direction))
-            if step_tolerance and length <= step_tolerance:
+            is_short = np.linalg.norm(point.y - x) <= parameters.step_tolerance > 0
+            if is_short or run.evaluations > run.budget(penalty.oracle):
                 polish.last_chance(x, point.multipliers)
-                raise Stop("stalled", "The step fell below step_tolerance.")
-            if run.evaluations > run.budget(penalty.oracle):
-                polish.last_chance(x, point.multipliers)
+                if is_short:
+                    raise Stop("stalled", "The step fell below step_tolerance.")
                 raise out_of_budget(ADVICE)
-            if 0 < length < np.inf and not penalty.promises_descent(x, point, *weights, delta, eta):
+            is_low, is_high = x < box[0] + margin, x > box[1] - margin
+            if np.any((is_low & (box[0] > lower)) | (is_high & (box[1] < upper))):
                 break
-            # Past the paper's accuracy the norm is squared: psi falls with the square of the step.
-            wanted = beta * length * min(1.0, length / _PAPER_STEP)
-            found = None
-            if 0 < length < np.inf:
-                evaluate = partial(penalty.at, alpha=weights[0], epsilon=weights[1], start=start)
-                line = Line(problem, x, direction, evaluate)
-                found = line.backtrack(attrgetter("psi"), point.psi, wanted, gamma, 2)
-            if found is None:
-                polish.last_chance(x, point.multipliers)
-                raise stalled(point.psi, "meet condition (11) of the method")
-            x, point = found
-        run.details["null_steps"] = k
+        else:
+            break
     polish.last_chance(x, point.multipliers)
     raise stalled(point.psi, "meet condition (11) of the method")
+
+
+def _iterates(
+    run: Run, penalty: _Penalty, parameters: Parameters, x: Array
+) -> Iterator[tuple[Array, _Point]]:
+    """The paper's algorithm, until no step is left."""
+    start = None
+    for k in range(1, _MOST_NULL_STEPS + 1):
+        alpha, epsilon = parameters.weights(k)
+        point = penalty.at(x, alpha, epsilon, start)
+        while True:
+            yield x, point
+            direction, start = point.y - x, point.y
+            length = float(np.linalg.norm(direction))
+            if not 0 < length < np.inf:
+                return
+            if not penalty.promises_descent(
+                x, point, alpha, epsilon, parameters.delta, parameters.eta
+            ):
+                break
+            # Past the paper's accuracy the demand fades, as psi falls with the step's square.
+            wanted = parameters.beta * length * min(1.0, length / _PAPER_STEP) ** 2
+            evaluate = partial(penalty.at, alpha=alpha, epsilon=epsilon, start=start)
+            line = Line(run.problem, x, direction, evaluate)
+            found = line.backtrack(attrgetter("psi"), point.psi, wanted, parameters.gamma, 2)
+            if found is None:
+                return
+            x, point = found
+        run.details["null_steps"] += 1

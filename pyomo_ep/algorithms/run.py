@@ -16,7 +16,7 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
-from pyomo_ep.gaps.feasible import crossed_bounds, find_conflict
+from pyomo_ep.gaps.conflict import crossed_bounds, find_conflict
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
 from pyomo_ep.gaps.residual import Defect, best_defect, measure
 from pyomo_ep.gaps.verification import Verdict, describe_point, verify_point
@@ -78,7 +78,7 @@ class Run:
         self._stride = 1
         self._best: dict[str, tuple[float, Array]] = {}  # merits compare only within a stage
         self._refuted: list[tuple[str, Verdict]] = []
-        self._answer: tuple[str, Verdict] | None = None
+        self.answer: tuple[str, Verdict] | None = None
         self._is_feasibility_checked = False
         self._progress = Progress(settings.solver, "evaluations", None, settings.progress)
 
@@ -142,7 +142,8 @@ class Run:
         if self._is_feasibility_checked:
             return
         self._is_feasibility_checked = True
-        conflict = find_conflict(self.problem, self.settings.tol, self.clock)
+        seen = [point[: self.problem.n] for _, point in self._best.values()]
+        conflict = find_conflict(self.problem, self.settings.tol, self.clock, seen)
         if conflict is not None and conflict.is_certain:
             raise Stop("infeasible", conflict.description)
 
@@ -166,7 +167,7 @@ class Run:
             return
         verdict = verify_point(self.problem, defect, tol, self.clock, self.settings.seed)
         if verdict.certificate:
-            self._answer = stage, verdict
+            self.answer = stage, verdict
             raise Stop("optimal", verdict.certificate.message)
         self._refuted = [*self._refuted[-50:], (stage, verdict)]
         if verdict.better is not None:
@@ -219,7 +220,7 @@ class Run:
         report = Report(self.settings.solver, status, message, np.nan, None, None, 0.0)
         defect = None
         if status not in ("infeasible", "error"):
-            stage, verdict = self._answer or self._last_verdict()
+            stage, verdict = self.answer or self._last_verdict()
             certificate, defect = verdict.certificate, verdict.defect
             if certificate:
                 status, message = "optimal", certificate.message

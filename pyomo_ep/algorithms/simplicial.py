@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_ep.algorithms.local import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
-from pyomo_ep.gaps.feasible import require_convex_set, search_bounds
+from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 
 _MOST_VARIABLES = 200
 _FINEST = 1e-13  # of the grid, relative to the box
@@ -121,9 +121,7 @@ def solve_by_triangulation(run: Run, method: str, alpha: float) -> None:
     oracle, polish = run.oracle(), Polish(run, method)
     least, most = search_bounds(problem, run.clock)
     centre = clip(problem.start, least, most)
-    for growth in range(1, 8):  # of the box, where C is unbounded
-        reach = 10.0**growth * np.maximum(1.0, np.abs(centre))
-        lower, upper = finite_or(least, centre - reach), finite_or(most, centre + reach)
+    for lower, upper in growing_boxes(centre, least, most):
 
         def mapping(x: Array, lower: Array = lower, upper: Array = upper) -> Array:
             if run.evaluations > run.budget(oracle):

@@ -10,7 +10,8 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Certificate
-from pyomo_ep.gaps.feasible import crossed_bounds, find_conflict, require_convex_set
+from pyomo_ep.gaps.conflict import crossed_bounds, find_conflict
+from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.gaps.residual import best_defect
 from pyomo_ep.gaps.verification import verify_point

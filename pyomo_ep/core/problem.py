@@ -164,6 +164,11 @@ class Structure:
             and (graph.ops[node] != "if_else_zero" or graph.args[node][0] in on_trial)
         )
 
+    @property
+    def is_smooth(self) -> bool:
+        """In the trial values."""
+        return not (self.jumps or self.nodes.kinks)
+
     def _nonlinear(self, expressions: SX, nodes: list[int]) -> Array:
         nonlinear = is_nonlinear(expressions, self.y)
         return nonlinear | np.isin(nodes, list(self.jumps)) if self.jumps else nonlinear

@@ -21,13 +21,13 @@ Status = Literal[
 ]
 
 
-class ByName(Mapping[str, float]):
+class ByName(Mapping[str, Any]):
     """A read-only mapping whose keys are names; the named component works as a key too."""
 
-    def __init__(self, values: Mapping[str, float]) -> None:
+    def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = dict(values)
 
-    def __getitem__(self, key: Any) -> float:
+    def __getitem__(self, key: Any) -> Any:
         return self._values[getattr(key, "name", key)]
 
     def __iter__(self) -> Iterator[str]:

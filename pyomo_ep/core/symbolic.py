@@ -46,7 +46,7 @@ def emit(
         if len(nodes):
             values.set_nz(symbols, False, list(nodes))
     roots = [node for nodes in outputs for node in nodes]
-    for op, nodes in graph.batches(roots, [node for nodes, _ in given for node in nodes]):
+    for op, nodes in graph.batches(roots, [node for cut, _ in given for node in cut]):
         args = [graph.args[node] for node in nodes]
         if op == "sum":
             values.set_nz(_emit_sums(values, args), False, nodes)

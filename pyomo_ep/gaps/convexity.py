@@ -51,7 +51,7 @@ def assess(problem: Problem, x: Array, rows_only: bool = False) -> Assessment:
     if doubtful.any():
         proven = Curvatures(problem, x).convex(roots[doubtful].tolist(), is_equality[doubtful])
         doubtful[doubtful] = ~proven
-    if not (nodes.kinks or structure.jumps):
+    if structure.is_smooth:
         for k in np.flatnonzero(doubtful & ~is_equality)[:_MOST_HESSIANS]:
             doubtful[k] = not _has_positive_hessian(problem, x, int(k))
     states = np.where(doubtful, SAMPLED, PROVEN)

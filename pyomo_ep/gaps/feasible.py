@@ -1,16 +1,14 @@
-"""The feasible set C: projection onto it, the proof that it is empty, and a box around it."""
-
-from dataclasses import dataclass
+"""The feasible set C: whether it is convex, projection onto it, and a box around it."""
 
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, is_nonlinear, parse, take
+from pyomo_ep.core.symbolic import SX, parse, take
 from pyomo_ep.gaps.convexity import VIOLATED, assess
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
@@ -56,10 +54,6 @@ def joint_rows(structure: Structure) -> SX:
     )
 
 
-def _is_smooth(structure: Structure) -> bool:
-    return not (structure.jumps or structure.nodes.kinks)
-
-
 @cached
 def _nearest(structure: Structure, linear_only: bool) -> Program:
     """Minimise weight * |y - x|^2 / 2 + direction . y over the rows."""
@@ -69,7 +63,7 @@ def _nearest(structure: Structure, linear_only: bool) -> Program:
     weight, direction = ca.SX.sym("weight"), ca.SX.sym("direction", structure.n)
     objective = weight * ca.sumsqr(structure.y - structure.x) / 2 + ca.dot(direction, structure.y)
     theta = ca.vertcat(structure.x, structure.p, weight, direction)
-    return Program(structure.y, theta, objective, rows, linear_only or _is_smooth(structure))
+    return Program(structure.y, theta, objective, rows, linear_only or structure.is_smooth)
 
 
 def _solve_nearest(
@@ -92,79 +86,6 @@ def project(problem: Problem, x: Array, clock: Clock, linear_only: bool = False)
     if largest(violations) <= 1e-14:
         return inside
     return _solve_nearest(problem, x, None, linear_only, clock)
-
-
-@cached
-def _elastic(structure: Structure) -> Program:
-    equalities = np.flatnonzero(structure.equality).tolist()
-    above, below = ca.SX.sym("above", structure.m), ca.SX.sym("below", len(equalities))
-    weights = ca.SX.sym("weight", structure.m)
-    rows = weights * joint_rows(structure) - above
-    if equalities:
-        rows[equalities] += below
-    v = ca.vertcat(structure.y, above, below)
-    objective = ca.sum1(ca.vertcat(above, below))
-    return Program(v, ca.vertcat(structure.p, weights), objective, rows, _is_smooth(structure))
-
-
-@dataclass(frozen=True)
-class Conflict:
-    """Constraints that no point satisfies together. Only for convex ones is that certain."""
-
-    description: str
-    is_certain: bool
-
-
-def crossed_bounds(problem: Problem) -> Conflict | None:
-    for j in np.flatnonzero(problem.lower > problem.upper)[:1]:
-        name = problem.structure.labels.variable(j)
-        return Conflict(f"The lower bound of {name} is above its upper bound.", True)
-    return None
-
-
-def find_conflict(problem: Problem, tol: float, clock: Clock) -> Conflict | None:
-    """Minimises the total violation."""
-    structure, x = problem.structure, problem.start
-    rows = problem.rows_at(x)
-    if largest(problem.violations(rows)) == 0:
-        return None
-    program = _elastic(structure)
-    extra = np.zeros(program.n - problem.n)
-    lower, upper = np.append(problem.lower, extra), np.append(problem.upper, extra + np.inf)
-    row_limits = np.where(structure.equality, 0.0, -np.inf), np.zeros(structure.m)
-    start, weights = np.append(x, extra), np.ones(structure.m)
-    for _ in range(2):  # the second pass weighs each row by its slope at the first one's answer
-        theta = np.append(problem.p, weights)
-        try:
-            solution = minimise(
-                program, Task(theta, start, start, lower, upper, *row_limits), clock
-            )
-        except SubproblemError:
-            return None
-        x = solution.v[: problem.n]
-        slopes = program.matrices(solution.v, theta, 0 * weights, dense=program.n < 200)[1]
-        moved = abs(slopes[:, : problem.n]) @ problem.unit(x) / weights
-        weights = 1 / np.where((moved > 0) & (moved < np.inf), moved, 1.0)
-        excess = problem.violations(problem.rows_at(x)) * weights
-        if not tol < largest(excess) < np.inf:
-            return None
-        start = np.append(x, extra)
-    pulls = np.abs(solution.multipliers)
-    culprits = np.flatnonzero((pulls > 1e-6 * largest(pulls)) | (excess > tol))
-    names = list(
-        dict.fromkeys(map(structure.labels.row, culprits[np.argsort(-excess[culprits])][:6]))
-    )
-    listing = ", ".join(names) + (" and others" if len(culprits) > 6 else "")
-    is_certain = not (
-        np.any(assess(problem, x, rows_only=True).rows[culprits] == VIOLATED)
-        or np.any((structure.mentions_rival & _jointly_nonlinear(structure))[culprits])
-    )
-    verb = "satisfies" if is_certain else "was found that satisfies"
-    return Conflict(f"No point within the bounds {verb} {listing}.", is_certain)
-
-
-def _jointly_nonlinear(structure: Structure) -> Array:
-    return is_nonlinear(joint_rows(structure), structure.y)
 
 
 @cached
@@ -213,3 +134,14 @@ def search_bounds(problem: Problem, clock: Clock) -> tuple[Array, Array]:
                     continue
                 bound[j] = finite_or(end - sign * 1e-6 * max(1.0, abs(end)), bound[j])
     return lower, upper
+
+
+def growing_boxes(
+    centre: Array, lower: Array, upper: Array, first: float = 10.0
+) -> list[tuple[Array, Array]]:
+    """The bounds, with ever wider stand-ins for the missing ones."""
+    if np.isfinite(upper - lower).all():
+        return [(lower, upper)]
+    centre = clip(centre, lower, upper)
+    reaches = [first * 10.0**growth * np.maximum(1.0, np.abs(centre)) for growth in range(7)]
+    return [(finite_or(lower, centre - r), finite_or(upper, centre + r)) for r in reaches]

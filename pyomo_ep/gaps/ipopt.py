@@ -21,6 +21,8 @@ _PRECISE = {
     "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
     "mu_strategy": "adaptive",
     "max_iter": 300,
+    "mumps_permuting_scaling": 0,  # with QAMD, several times faster on networks
+    "mumps_pivot_order": 6,
 }
 
 
@@ -30,6 +32,7 @@ class Outcome:
     solution: Solution
     bound_multipliers: Array
     iterations: int
+    evaluations: int
 
 
 class Ipopt:
@@ -72,7 +75,13 @@ class Ipopt:
             result[name].full().ravel() for name in ("x", "lam_g", "lam_x")
         )
         solution = Solution(clip(v, task.lower, task.upper), multipliers)
-        return Outcome(stats["return_status"], solution, of_bounds, stats.get("iter_count", 0))
+        return Outcome(
+            stats["return_status"],
+            solution,
+            of_bounds,
+            stats.get("iter_count", 0),
+            stats.get("n_call_nlp_f", 0),
+        )
 
 
 def solve_with_ipopt(program: Program, task: Task, clock: Clock) -> Solution:

@@ -60,7 +60,7 @@ class TrigonometricForm:
 
 def _trigonometric_form(problem: Problem) -> TrigonometricForm | None:
     structure, n = problem.structure, problem.n
-    if structure.jumps or structure.nodes.kinks or n > 200:
+    if not structure.is_smooth or n > 200:
         return None
     hessian = ca.densify(ca.hessian(structure.bifunction, structure.y)[0])
     if ca.depends_on(hessian, ca.vertcat(structure.x, structure.y)):
@@ -155,7 +155,7 @@ class IntervalBound:
         gradient = ca.substitute(slope, y, x + step) - alpha * step
         self._gradient = Enclosure(parse(gradient, ca.vertcat(x, step), known))
         self._maximiser = None
-        if not (structure.m or structure.jumps or structure.nodes.kinks):
+        if structure.is_smooth and not structure.m:
             hessian = jacobian(ca.gradient(structure.bifunction, y), y)
             if (
                 not ca.depends_on(hessian, y)

@@ -4,7 +4,7 @@ Each condition is divided by the change that a unit step in x makes to it, so a 
 says that the conditions hold after moving each variable by about 1e-6.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -93,6 +93,36 @@ def measure(problem: Problem, z: Array) -> Defect:
     errors = np.abs(errors)
     errors[:n] = np.maximum(errors[:n], np.abs(x - problem.clip(x)) / unit)
     return Defect(z, value, scales, row_scales, np.where(np.isnan(errors), np.inf, errors))
+
+
+def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
+    """The defect, without credit for slopes that vanish a little way off.
+
+    Beside a pole, as log(x) is at 1e-9, the slope promises a zero nearby that is not there.
+    """
+    if not 0 < defect.residual <= tol:
+        return defect
+    system, n, z = kkt_system(problem), problem.n, defect.z
+    unit, extra = problem.unit(z[:n]), np.zeros(len(z) - n)
+    share = min(max(1e-3, 100 * tol), 0.1)
+    step = share * unit * (1 + np.arange(n) * 0.618034 % 1)  # in no special direction
+    below, above = z[:n] - problem.lower > 2 * step, problem.upper - z[:n] > 2 * step
+    lengths, values, slopes = np.append(unit, extra), [], []
+    for sign in (np.where(above, 1.0, -1.0 * below), np.where(below, -1.0, 1.5 * above)):
+        point = z + np.append(sign * step, extra)
+        values.append(system.value(point)[:n])
+        slopes.append(system.jacobian(point).magnitudes(lengths)[:n])
+    around = np.fmax(np.maximum(*slopes), np.abs(values[0] - values[1]) / share)
+    here = system.jacobian(z).magnitudes(lengths)[:n]
+    is_spike = (here > 10 * around) & ~np.isnan(np.fmax(*values))
+    if not is_spike.any():
+        return defect
+    scales = np.where(is_spike, np.minimum(defect.scales, 10 * around + 1e-300), defect.scales)
+    distances = (z[:n] - system.upper[:n]) / unit, (z[:n] - system.lower[:n]) / unit
+    errors = np.maximum(
+        defect.errors, np.append(np.abs(clip(defect.value[:n] / scales, *distances)), extra)
+    )
+    return replace(defect, scales=scales, errors=errors)
 
 
 def _is_determined(problem: Problem, z: Array, value: Array, jacobian: Jacobian) -> bool:

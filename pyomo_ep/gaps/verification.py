@@ -15,7 +15,7 @@ from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.core.records import ByName, Certificate
 from pyomo_ep.gaps.convexity import PROVEN, VIOLATED, Assessment, assess
 from pyomo_ep.gaps.replies import Replies, Reply
-from pyomo_ep.gaps.residual import Defect, faded_variable
+from pyomo_ep.gaps.residual import Defect, confirmed, faded_variable
 from pyomo_ep.gaps.routes import lowest_points
 
 
@@ -37,8 +37,8 @@ class _Gains:
 def verify_point(
     problem: Problem, defect: Defect, tol: float, clock: Clock, seed: int = 0
 ) -> Verdict:
-    x = defect.z[: problem.n]
-    convexity = assess(problem, x)
+    defect = confirmed(problem, defect, tol)
+    convexity = assess(problem, defect.z[: problem.n])
     is_large = problem.n > DENSE_LIMIT
     is_plain_vi = set(problem.structure.kinds) <= {"vi"} and not problem.structure.m
     if defect.residual == np.inf and np.isnan(defect.value).any():
@@ -55,6 +55,7 @@ def verify_point(
 @quiet
 def describe_point(problem: Problem, defect: Defect, tol: float) -> Verdict:
     """The verdict when time is short: it solves no subproblem, so it passes only convex models."""
+    defect = confirmed(problem, defect, tol)
     convexity = assess(problem, defect.z[: problem.n])
     gains = _bounds_by_duality(problem, defect)
     if defect.residual > tol or convexity.verdict != "proven":

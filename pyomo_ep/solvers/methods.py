@@ -16,6 +16,7 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.records import ByName, Iterate
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver
 from pyomo_ep.solvers import options
+from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.protocol import Answer
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
@@ -76,11 +77,10 @@ def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer
     )
     run = Run(problem, settings, clock, translation.multipliers_for(problem))
     outcome = run.execute(_method(name, config))
-    report, defect, n = outcome.report, outcome.defect, problem.n
+    report, defect = outcome.report, outcome.defect
     if defect is None or report.certificate is None:
         return Answer(report)
     if report.status == "optimal":
         translation.last_solution = defect.z
     is_feasible = report.status == "optimal" or report.certificate.infeasibility <= config.tol
-    x, multipliers, slopes = defect.z[:n], defect.z[n:], defect.value[:n]
-    return Answer(report, report.gap, is_feasible, translation, x, multipliers, slopes)
+    return Answer(report, Point(translation, defect.z, defect.value), report.gap, is_feasible)

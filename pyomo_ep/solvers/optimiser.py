@@ -10,9 +10,10 @@ from pyomo_ep.core.arrays import largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Structure, cached
 from pyomo_ep.core.records import Report, Status
-from pyomo_ep.gaps.feasible import crossed_bounds
+from pyomo_ep.gaps.conflict import crossed_bounds
 from pyomo_ep.gaps.ipopt import SOLVED, Ipopt
 from pyomo_ep.gaps.program import Program, Task
+from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.protocol import Answer
 from pyomo_ep.translate.equilibrium import assemble_optimisation
 from pyomo_ep.translate.translation import translate
@@ -47,7 +48,7 @@ def optimise(model: Any, config: Any, clock: Clock) -> Answer:
     problem, structure = translation.problem(), translation.structure
     program, x = _program(structure), problem.start
     status: Status
-    iterations, multipliers, slopes = 0, np.zeros(structure.m), np.zeros(problem.n)
+    counts, multipliers, slopes = (0, 0), np.zeros(structure.m), np.zeros(problem.n)
     if (conflict := crossed_bounds(problem)) is not None:
         status, message = "infeasible", conflict.description
     elif not problem.n:
@@ -71,10 +72,12 @@ def optimise(model: Any, config: Any, clock: Clock) -> Answer:
                 ) from None
         status, message = _STATUSES.get(outcome.status, "error"), f"Ipopt: {outcome.status}."
         x, multipliers = outcome.solution.v, outcome.solution.multipliers
-        iterations, slopes = outcome.iterations, -outcome.bound_multipliers
-    report = Report("ep_ipopt", status, message, np.nan, None, "ipopt", clock.elapsed, iterations)
+        counts, slopes = (outcome.iterations, outcome.evaluations), -outcome.bound_multipliers
+    report = Report("ep_ipopt", status, message, np.nan, None, "ipopt", clock.elapsed, *counts)
     if status in ("infeasible", "unbounded", "error"):
         return Answer(report)
     objective = translation.terms[0].sense * float(program.evaluate(x, problem.p)[0][0])
     is_feasible = largest(problem.violations(problem.rows_at(x))) <= 1e-6
-    return Answer(report, objective, is_feasible, translation, x, multipliers, slopes)
+    return Answer(
+        report, Point(translation, np.append(x, multipliers), slopes), objective, is_feasible
+    )

@@ -28,7 +28,7 @@ def _number(low: float, high: float, closed: str = "") -> Callable[[Any], float]
     return domain
 
 
-def _count(given: Any) -> int:
+def count(given: Any) -> int:
     if isinstance(given, bool) or not float(given).is_integer() or float(given) < 0:
         raise ValueError("expected a whole number, 0 or more")
     return int(given) if isinstance(given, numbers.Integral) else int(float(given))
@@ -73,10 +73,10 @@ def _lipschitz(given: Any) -> Any:
 
 COMMON: dict[str, Option] = {
     "tol": (1e-6, _fraction, "The residual that verification must confirm."),
-    "max_iterations": (None, _count, "Lines of the history."),
-    "max_evaluations": (None, _count, "Evaluations of the gap function or the KKT system."),
+    "max_iterations": (None, count, "Lines of the history."),
+    "max_evaluations": (None, count, "Evaluations of the gap function or the KKT system."),
     "polish": (True, Bool, "Sharpen the method's answer by Newton steps."),
-    "seed": (0, _count, "Of all randomness."),
+    "seed": (0, count, "Of all randomness."),
     "callback": (None, _function, "Called with each iterate; stops the run by returning True."),
     "progress": (None, Bool, "Show a progress bar. By default, only on a terminal."),
     "subsolver": ("auto", _solver, "What solves the gap subproblems."),

@@ -5,13 +5,11 @@ import datetime
 import difflib
 import math
 import time
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import (
     Results,
@@ -20,15 +18,12 @@ from pyomo.contrib.solver.common.results import (
     legacy_solver_status_map,
     legacy_termination_condition_map,
 )
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
-from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution as LegacySolution
-from pyomo.opt import SolutionStatus as LegacyStatus
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
 from pyomo_ep.core.records import Report
+from pyomo_ep.solvers.loading import Loader, Point, attach_solution
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
@@ -49,45 +44,12 @@ _IDLE = ("keepfiles", "solver_io", "solnfile", "suffixes", "warmstart", "report_
 
 @dataclass(frozen=True)
 class Answer:
-    """What a solver hands to the protocol. Without a point, `translation` is None."""
+    """What a solver hands to the protocol."""
 
     report: Report
+    point: Point | None = None
     objective: float = math.nan
     is_feasible: bool = False
-    translation: Any = None
-    x: Any = None
-    multipliers: Any = None
-    slopes: Any = None  # of the Lagrangian, as minimised
-
-
-class Loader(SolutionLoader):
-    def __init__(self, model: Any, answer: Answer) -> None:
-        self._pyomo_model, self._answer = model, answer
-
-    def get_number_of_solutions(self) -> int:
-        return int(self._answer.translation is not None)
-
-    def _translation(self) -> Any:
-        if self._answer.translation is None:
-            raise NoSolutionError()
-        return self._answer.translation
-
-    def _by_variable(self, numbers: Any, wanted: Sequence[Any] | None) -> Mapping[Any, float]:
-        found = self._translation().by_variable(numbers)
-        return (
-            found if wanted is None else ComponentMap((v, found[v]) for v in wanted if v in found)
-        )
-
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        return self._by_variable(self._answer.x, vars_to_load)
-
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        senses = self._translation().senses(self._translation().structure.owner)
-        return self._by_variable(senses * self._answer.slopes, vars_to_load)
-
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        duals = self._translation().duals(self._answer.multipliers)
-        return duals if cons_to_load is None else {c: duals.get(c, 0.0) for c in cons_to_load}
 
 
 class _NotAnEquilibrium(NoOptimalSolutionError):
@@ -165,12 +127,12 @@ class Solver(SolverBase):
         self._require_optimal(config, answer.report)
         results = Results()
         results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solution_loader = config, Loader(model, answer)
+        results.solver_config, results.solution_loader = config, Loader(model, answer.point)
         results.termination_condition = _CONDITIONS[answer.report.status]
         results.solution_status = _solution_status(answer)
         results.extra_info.report = answer.report
         results.extra_info.iteration_count = answer.report.iterations
-        if answer.translation is not None:
+        if answer.point is not None:
             results.incumbent_objective = answer.objective
             if config.load_solutions:
                 results.solution_loader.load_solution()
@@ -180,7 +142,7 @@ class Solver(SolverBase):
 
 
 def _solution_status(answer: Answer) -> Any:
-    if answer.translation is None:
+    if answer.point is None:
         return SolutionStatus.noSolution
     if answer.report.status == "optimal":
         return SolutionStatus.optimal
@@ -220,11 +182,11 @@ class Legacy(LegacySolverWrapper, Solver):
         is_warning = report.status in ("stalled", "infeasible")
         solver.status = SolverStatus.warning if is_warning else legacy_solver_status_map[condition]
         results._ep_report, results._smap_id = report, None
-        if answer.translation is not None:
+        if answer.point is not None:
             if config.load_solutions:
-                Loader(model, answer).load_solution()
+                Loader(model, answer.point).load_solution()
             else:
-                _attach_solution(results, Loader(model, answer), report)
+                attach_solution(results, Loader(model, answer.point), report.status == "optimal")
         return results
 
 
@@ -232,20 +194,6 @@ _LEGACY_CONDITIONS = {
     "evaluation limit": LegacyCondition.maxEvaluations,
     "stopped": LegacyCondition.userInterrupt,
 }
-
-
-def _attach_solution(results: Any, loader: Loader, report: Report) -> None:
-    """For model.solutions.load_from(results)."""
-    solution, symbols = LegacySolution(), SymbolMap(lambda component: component.name)
-    is_optimal = report.status == "optimal"
-    solution.status = LegacyStatus.optimal if is_optimal else LegacyStatus.stoppedByLimit
-    slopes = loader.get_reduced_costs()
-    for var, value in loader.get_vars().items():
-        solution.variable[symbols.getSymbol(var)] = {"Value": value, "Rc": slopes[var]}
-    for constraint, dual in loader.get_duals().items():
-        solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
-    results.solution.insert(solution)
-    results._smap_id, results._smap = id(symbols), symbols
 
 
 def report(results: Any) -> Report:

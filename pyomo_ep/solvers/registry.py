@@ -37,14 +37,15 @@ def _register(name: str, doc: str, base: type, declared: dict[str, options.Optio
     SolverFactory.register(name, doc=doc)(solver, legacy)
 
 
-for _name, _doc, _own in (
-    ("ep", "Equilibria: Newton first, then the global methods", {}),
-    ("ep_newton", "Equilibria by sparse Newton on the KKT system", {}),
-    ("ep_direct", "Equilibria by DIRECT on the gap function", options.DIRECT),
-    ("ep_descent", "Equilibria by descent on the gap function", options.DESCENT),
-    ("ep_penalty", "Equilibria by outer approximation and exact penalty", options.PENALTY),
-    ("ep_simplicial", "Equilibria by fixed-point triangulation", options.SIMPLICIAL),
-):
+EQUILIBRIUM_SOLVERS = {
+    "ep": ("Equilibria: Newton first, then the global methods", {}),
+    "ep_newton": ("Equilibria by sparse Newton on the KKT system", {}),
+    "ep_direct": ("Equilibria by DIRECT on the gap function", options.DIRECT),
+    "ep_descent": ("Equilibria by descent on the gap function", options.DESCENT),
+    "ep_penalty": ("Equilibria by outer approximation and exact penalty", options.PENALTY),
+    "ep_simplicial": ("Equilibria by fixed-point triangulation", options.SIMPLICIAL),
+}
+for _name, (_doc, _own) in EQUILIBRIUM_SOLVERS.items():
     _register(_name, _doc, _EquilibriumSolver, options.COMMON | _own)
 _register("ep_ipopt", "The Ipopt in CasADi's wheel, for ordinary models", _Ipopt, {})
 

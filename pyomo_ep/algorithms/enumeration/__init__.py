@@ -1,0 +1,1 @@
+"""Every solution of the KKT system, by branch and prune."""

@@ -1,0 +1,92 @@
+"""The faces of an affine KKT system, solved by linear algebra."""
+
+import numpy as np
+
+from pyomo_ep.algorithms.enumeration.boxes import LOWER, UPPER, Boxes
+from pyomo_ep.algorithms.enumeration.pruning import Pruner
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import Problem
+
+_SINGULAR = 1e-9  # a smaller ratio of singular values leaves a face to linear programming
+_SLACK = 1e-9  # relative, in the tests of sign
+
+
+class AffineFaces:
+    """The system is M z + q, equilibrated so that one tolerance suits every row."""
+
+    def __init__(self, problem: Problem, pruner: Pruner, clock: Clock) -> None:
+        self._pruner, self._clock, self._n = pruner, clock, problem.n
+        origin = np.zeros((1, len(pruner.lower)))
+        matrix = pruner.slopes(origin, origin)[0][0][0]
+        rows, self._columns = np.ones(len(matrix)), np.ones(len(matrix))
+        for _ in range(20):
+            for factors, axis in ((rows, 1), (self._columns, 0)):
+                peaks = np.abs(rows[:, None] * matrix * self._columns).max(axis=axis)
+                factors /= np.sqrt(np.where(peaks > 0, peaks, 1.0))
+        self._matrix = rows[:, None] * matrix * self._columns
+        self._constant = rows * kkt_system(problem).value(origin[0])
+
+    def solve(self, boxes: Boxes) -> tuple[list[Array], list[int]]:
+        """Solutions, and the boxes that hold a continuum of them."""
+        free, lower, upper = boxes.free, boxes.lower / self._columns, boxes.upper / self._columns
+        pruner, fixed = self._pruner, np.where(free, 0.0, lower)
+        square = free[:, :, None] & free[:, None, :]
+        matrices = np.where(square, self._matrix, np.eye(free.shape[1]))
+        right = np.where(free, -self._constant - fixed @ self._matrix.T, fixed)
+        left, values, turn = np.linalg.svd(matrices)
+        is_null = values < _SINGULAR * values[:, :1]
+        along = np.einsum("kij,ki->kj", left, right)
+        z = np.einsum("kji,kj->ki", turn, np.where(is_null, 0.0, along / values))
+        z = np.where(free, z, fixed)
+        size = np.abs(z).max(axis=1, keepdims=True) + np.abs(right).max(axis=1, keepdims=True)
+        smallest = np.where(is_null, 1.0, values).min(axis=1, keepdims=True)
+        slack = size * (_SLACK + 1e-14 / smallest)
+        value = z @ self._matrix.T + self._constant
+        rises = (boxes.roles == LOWER) & ~pruner.is_pinned
+        falls = (boxes.roles == UPPER) | (pruner.is_idle & pruner.is_equation)
+        wrong = (
+            (z < lower - slack)
+            | (z > upper + slack)
+            | (rises & (value < -slack))
+            | (falls & (value > slack))
+        )
+        is_singular = is_null.any(axis=1)
+        points = list(clip(z, lower, upper)[~is_singular & ~wrong.any(axis=1)] * self._columns)
+        # Along a null direction the residual can change only by its singular value times the reach.
+        reach = np.minimum(np.abs(upper - lower).max(axis=1, keepdims=True), 1e6 * size) + size
+        is_hopeless = np.any(is_null & (np.abs(along) > slack + 10 * values * reach), axis=1)
+        continua = []
+        for k in np.flatnonzero(is_singular & ~is_hopeless):
+            ends = self._extremes(lower[k], upper[k], rises[k] | free[k], falls[k] | free[k])
+            points += ends or []
+            is_long = bool(ends) and largest((ends[0] - ends[1])[: self._n]) > 1e-7 * max(
+                1, largest(ends[0][: self._n])
+            )
+            if ends is None or is_long:
+                continua.append(int(k))
+        return points, continua
+
+    def _extremes(
+        self, lower: Array, upper: Array, rises: Array, falls: Array
+    ) -> list[Array] | None:
+        """A face's two ends along a generic direction in x: none if it is empty, None if unknown."""
+        from scipy.optimize import linprog
+
+        self._clock.check()
+        direction = np.zeros(len(lower))
+        direction[: self._n] = np.random.default_rng(0).uniform(1, 2, self._n)
+        ends = []
+        for sign in (1, -1):
+            result = linprog(
+                sign * direction,
+                np.vstack([-self._matrix[rises], self._matrix[falls]]),
+                np.concatenate([self._constant[rises], -self._constant[falls]]),
+                bounds=np.column_stack([lower, upper]),
+                options={"primal_feasibility_tolerance": 1e-10},
+            )
+            if not result.success:
+                return [] if result.status == 2 and not ends else None
+            ends.append(finite_or(result.x, 0.0) * self._columns)
+        return ends

@@ -1,0 +1,90 @@
+"""The KKT points found so far, each verified once."""
+
+from itertools import combinations
+
+import numpy as np
+
+from pyomo_ep.algorithms.local import LocalSearch, sharpen
+from pyomo_ep.algorithms.run import Run, Settings, Stop
+from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.gaps.residual import best_defect
+from pyomo_ep.gaps.verification import Verdict, verify_point
+
+_SAME = 2e-8  # relative distance within which two regular solutions are one
+_CLUSTER = 1e-5  # the same for a singular one, which rounding smears out
+
+
+class Collection:
+    """`radius` bounds the distance from each box that was accounted for to its equilibrium."""
+
+    def __init__(self, problem: Problem, tol: float, clock: Clock) -> None:
+        self._problem, self._tol, self.clock = problem, tol, clock
+        self.equilibria: list[Verdict] = []
+        self.radius = 0.0
+        self._points, self._count = np.empty((64, problem.n)), 0
+
+    def _run(self) -> Run:
+        return Run(self._problem, Settings("find_all", tol=self._tol), self.clock)
+
+    def _covers(self, lower: Array, upper: Array, tolerance: float) -> bool:
+        known = self._points[: self._count]
+        distances = np.maximum(upper - known, known - lower)
+        relative = (distances / self._problem.size(lower)).max(axis=1, initial=0.0)
+        if not np.any(relative <= tolerance):
+            return False
+        self.radius = max(self.radius, largest(distances[np.argmin(relative)]))
+        return True
+
+    def _record(self, verdict: Verdict) -> None:
+        if self._count == len(self._points):
+            self._points = np.vstack([self._points, self._points])
+        self._points[self._count] = verdict.defect.z[: self._problem.n]
+        self._count += 1
+        if verdict.certificate:
+            self.equilibria.append(verdict)
+
+    def account_for(self, lower: Array, upper: Array, is_unique: bool) -> bool:
+        """Whether a tiny box is explained by an equilibrium, or by a KKT point that is refuted."""
+        problem, n, tolerance = self._problem, self._problem.n, _SAME if is_unique else _CLUSTER
+        if self._covers(lower[:n], upper[:n], tolerance):
+            return True
+        z = finite_or((lower + upper) / 2, finite_or(lower, 0.0))
+        defect = best_defect(problem, z[:n], z[n:], self._tol, self.clock)
+        if defect.residual > 1e-15:
+            sharper = sharpen(self._run(), defect.z, None)[0]
+            if largest((sharper[:n] - z[:n]) / problem.size(z[:n])) <= tolerance / 2:
+                sharpened = best_defect(problem, sharper[:n], sharper[n:], self._tol, self.clock)
+                defect = min(sharpened, defect, key=lambda found: found.residual)
+        if defect.residual > self._tol:
+            return False
+        verdict = verify_point(problem, defect, self._tol, self.clock)
+        if not verdict.certificate and verdict.better is None:
+            return False
+        self._record(verdict)
+        return self._covers(lower[:n], upper[:n], tolerance)
+
+    def has_segment(self) -> bool:
+        """Whether the points between two of the latest equilibria are KKT points too."""
+        n, tol = self._problem.n, 1e-3 * self._tol
+        ends = [verdict.defect.z[:n] for verdict in self.equilibria[-6:]]
+        return any(
+            all(
+                best_defect(self._problem, a + share * (b - a), None, tol, self.clock).residual
+                <= tol
+                for share in (0.2718, 0.618)
+            )
+            for a, b in combinations(ends, 2)
+        )
+
+    def search_from(self, x: Array) -> None:
+        run = self._run()
+        try:
+            LocalSearch(run, "multistart").quick(x)
+        except Stop:
+            assert run.answer is not None
+            found, radius = run.answer[1].defect.z[: self._problem.n], self.radius
+            if not self._covers(found, found, _CLUSTER):
+                self._record(run.answer[1])
+            self.radius = radius

@@ -1,0 +1,231 @@
+"""The branch and prune loop: first on complementarity, then on space."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ep.algorithms.enumeration.affine import AffineFaces
+from pyomo_ep.algorithms.enumeration.boxes import FREE, LOWER, UPPER, Boxes
+from pyomo_ep.algorithms.enumeration.collection import Collection
+from pyomo_ep.algorithms.enumeration.pruning import Pruner
+from pyomo_ep.core.arrays import Array, finite_or, quiet
+from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.enclosure import bisect
+from pyomo_ep.core.graph import JUMPS
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.progress import Progress
+from pyomo_ep.core.symbolic import is_nonlinear
+from pyomo_ep.gaps.conflict import crossed_bounds
+from pyomo_ep.gaps.feasible import has_convex_set, implied_bounds, joint_rows, search_bounds
+from pyomo_ep.gaps.verification import Verdict
+
+MOST_UNKNOWNS = 60  # variables and multipliers
+_NARROWEST = 1e-8  # relative width at which a box is no longer divided
+_MOST_SINGULAR = 3000  # tiny boxes that the Krawczyk test cannot settle
+_MOST_STORED = 20_000_000  # coordinates on the stack
+_REACH = 1e3  # times max(1, |x|): the part of an unbounded domain that is searched
+_STARTS = 200
+_AFTER_A_CONTINUUM = 5000  # further boxes, as the list can no longer be complete
+_LONG = 30_000  # boxes
+_SEGMENT = "the KKT points form a continuum"
+_CONTINUUM = f"{_SEGMENT}, or one is too degenerate to isolate"
+
+
+@dataclass(frozen=True)
+class Census:
+    equilibria: list[Verdict]
+    reasons: list[str]  # why the list may be incomplete
+    radius: float
+    open_lower: Array
+    open_upper: Array
+    boxes: int
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, found: Collection, most_boxes: int, progress: Progress
+    ) -> None:
+        self._problem, self._found, self._most_boxes = problem, found, most_boxes
+        self._progress, self._clock = progress, found.clock
+        self.count, self._singular, self.reasons = 0, 0, dict[str, None]()
+        self._enough = np.inf
+        self.stack: list[Boxes] = []
+        self.left_open: list[Boxes] = []
+
+    def run(self, lower: Array, upper: Array) -> None:
+        problem, pruner = self._problem, Pruner(self._problem)
+        is_affine = pruner.is_affine and JUMPS.keys().isdisjoint(problem.structure.nodes.graph.ops)
+        affine = AffineFaces(problem, pruner, self._clock) if is_affine else None
+        self.stack.append(pruner.first_box(lower, upper))
+        size = len(pruner.lower)
+        batch = int(np.clip(200_000 // size**2, 50, 3000))
+        while self.stack and self.count < self._enough:
+            if self.count >= self._most_boxes:
+                self.reasons[f"max_boxes = {self._most_boxes} was reached"] = None
+            elif sum(map(len, self.stack)) * size > _MOST_STORED:
+                self.reasons["the limit on memory was reached"] = None
+            elif self._singular > _MOST_SINGULAR:
+                self.reasons[_CONTINUUM] = None
+            else:
+                self._clock.check()
+                # The boxes stay on the stack until they are dealt with, in case time runs out.
+                boxes = self._gather(min(batch, self._most_boxes - self.count))
+                self.count += len(boxes)
+                children = self._step(pruner.by_signs(boxes), pruner, affine)
+                self.stack[-1:] = [part for part in children if len(part)]
+                self._progress.advance_to(self.count, f"{len(self._found.equilibria)} found")
+                if self.count - len(boxes) <= _LONG < self.count:
+                    self._look_for_a_continuum()
+                continue
+            return
+
+    def _gather(self, wanted: int) -> Boxes:
+        parts = [self.stack.pop()]
+        while self.stack and sum(map(len, parts)) < wanted:
+            parts.append(self.stack.pop())
+        boxes = Boxes.join(parts)
+        self.stack += [boxes[wanted:], boxes[:wanted]] if len(boxes) > wanted else [boxes]
+        return self.stack[-1]
+
+    def _step(self, boxes: Boxes, pruner: Pruner, affine: AffineFaces | None) -> list[Boxes]:
+        is_decided = ~boxes.undecided.any(axis=1)
+        children, faces = [_split_roles(boxes[~is_decided], pruner)], boxes[is_decided]
+        if not len(faces):
+            return children
+        if affine is None:
+            return [*children, *self._split_space(faces, pruner)]
+        points, continua = affine.solve(faces)
+        for z in points:
+            self._settle(Boxes(z[None], z[None], faces.roles[:1]), True)
+        if continua:
+            self.left_open.append(faces[np.array(continua)])
+            self.reasons[_SEGMENT] = None
+            self._enough = min(self._enough, self.count + _AFTER_A_CONTINUUM)
+        return children
+
+    def _split_space(self, faces: Boxes, pruner: Pruner) -> list[Boxes]:
+        problem, n, m = self._problem, self._problem.n, self._problem.structure.m
+        boxes, is_unique, weights = pruner.contract(faces)
+        widths = boxes.upper - boxes.lower
+        widths[:, :n] /= problem.size(boxes.lower[:, :n])
+        widths[:, n : n + m] = 0.0  # the multipliers follow from x
+        is_tiny = widths.max(axis=1, initial=0.0) <= _NARROWEST
+        for unique in (True, False):
+            if (chosen := is_tiny & (is_unique == unique)).any():
+                self._settle(pruner.by_signs(boxes[chosen]), unique)
+        # A side that is far narrower than the widest is not divided, so that every side shrinks.
+        is_wide = (widths > _NARROWEST) & (
+            widths >= 1e-3 * widths.max(axis=1, keepdims=True, initial=0.0)
+        )
+        priority = np.where(is_wide, weights + 1e-9 * widths, -1.0)[~is_tiny]
+        boxes = boxes[~is_tiny]
+        halves = Boxes(*bisect(boxes.lower, boxes.upper, priority), np.tile(boxes.roles, (2, 1)))
+        return [halves]
+
+    def _look_for_a_continuum(self) -> None:
+        """In a long search, equilibria with more between them show that it is in vain."""
+        starts = self._problem.scatter(self._problem.start, 8, np.random.default_rng(0))
+        for x in starts:
+            self._found.search_from(x)
+        if self._found.has_segment():
+            self.reasons[_SEGMENT], self._enough = None, 0
+
+    def _settle(self, boxes: Boxes, is_unique: bool) -> None:
+        self._singular += 0 if is_unique else len(boxes)
+        for k in range(len(boxes)):
+            self._clock.check()
+            is_overrun = self._singular > _MOST_SINGULAR or len(self.left_open) > 100
+            if is_overrun and not is_unique:
+                self.left_open.append(boxes[k:])
+                self.reasons[_CONTINUUM], self._singular = None, _MOST_SINGULAR + 1
+                return
+            if not self._found.account_for(boxes.lower[k], boxes.upper[k], is_unique):
+                self.left_open.append(boxes[k : k + 1])
+                self.reasons["some points could be neither verified nor ruled out"] = None
+
+
+def _split_roles(boxes: Boxes, pruner: Pruner) -> Boxes:
+    """On the first undecided unknown."""
+    column, parts = boxes.undecided.argmax(axis=1), []
+    for role in (LOWER, FREE, UPPER):
+        chosen = np.flatnonzero(boxes.roles[np.arange(len(boxes)), column] & role)
+        part, place = boxes[chosen], (np.arange(len(chosen)), column[chosen])
+        part.roles[place] = role
+        if role != FREE:
+            bound = pruner.lower if role == LOWER else pruner.upper
+            part.lower[place] = part.upper[place] = bound[column[chosen]]
+        parts.append(part)
+    return Boxes.join(parts)
+
+
+def _outside(lower: Array, upper: Array, inner: tuple[Array, Array]) -> list[Boxes]:
+    """The slabs of the domain beyond the searched box."""
+    slabs = []
+    for side, bounds in enumerate((lower, upper)):
+        for j in np.flatnonzero(np.isinf(bounds))[:100]:
+            slab = [lower.copy(), upper.copy()]
+            slab[1 - side][j] = inner[side][j]
+            slabs.append(Boxes(slab[0][None], slab[1][None], np.zeros((1, len(lower)), np.int8)))
+    return slabs
+
+
+@quiet
+def take_census(
+    problem: Problem,
+    tol: float,
+    time_limit: float | None,
+    most_boxes: int,
+    seed: int,
+    progress: Progress,
+) -> Census:
+    n, clock, nothing = problem.n, Clock(time_limit), np.zeros((0, problem.n))
+    if crossed_bounds(problem) is not None:
+        return Census([], [], 0.0, nothing, nothing, 0)
+    found = Collection(problem, tol, Clock(None if time_limit is None else 0.8 * time_limit))
+    search = _Search(problem, found, most_boxes, progress)
+    lower, upper = problem.lower, problem.upper
+    whole = Boxes(lower[None], upper[None], np.zeros((1, n), np.int8))
+    try:
+        if len(kkt_system(problem).lower) > MOST_UNKNOWNS:
+            search.reasons[f"there are more than {MOST_UNKNOWNS} variables and constraints"] = None
+            search.stack.append(whole)
+        else:
+            is_convex = has_convex_set(problem) or _is_polyhedral(problem)
+            lower, upper = (
+                search_bounds(problem, found.clock) if is_convex else implied_bounds(problem)
+            )
+            centre = np.clip(problem.start, lower, upper)
+            reach = _REACH * np.maximum(1.0, np.abs(centre))
+            box = finite_or(lower, centre - reach), finite_or(upper, centre + reach)
+            if slabs := _outside(lower, upper, box):
+                name = problem.structure.labels.variable(int(np.argmax(np.isinf(upper - lower))))
+                search.reasons[f"the domain is unbounded: give {name} bounds"] = None
+                search.left_open += slabs
+            if problem.structure.jumps:
+                search.reasons["an objective or constraint is discontinuous"] = None
+                search.left_open.append(whole)
+            search.run(*box)
+    except OutOfTime:
+        search.reasons["time_limit was reached"] = None
+        search.stack = search.stack or [whole]
+    if search.reasons:
+        found.clock = clock
+        count = _STARTS if n <= MOST_UNKNOWNS else max(1, 1000 // n)
+        count = min(count, 20) if _SEGMENT in search.reasons else count
+        starts = problem.scatter(problem.start, count, np.random.default_rng(seed))
+        with contextlib.suppress(OutOfTime):
+            for x in (problem.start, *np.clip(starts, lower, upper)):
+                found.search_from(x)
+    regions = [*search.left_open, *search.stack]
+    open_lower = np.vstack([nothing, *(part.lower[:, :n] for part in regions)])
+    open_upper = np.vstack([nothing, *(part.upper[:, :n] for part in regions)])
+    return Census(
+        found.equilibria, list(search.reasons), found.radius, open_lower, open_upper, search.count
+    )
+
+
+def _is_polyhedral(problem: Problem) -> bool:
+    structure = problem.structure
+    return structure.is_smooth and not is_nonlinear(joint_rows(structure), structure.y).any()

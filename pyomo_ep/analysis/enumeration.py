@@ -1,0 +1,149 @@
+"""Every equilibrium of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.algorithms.enumeration.search import Census, take_census
+from pyomo_ep.core.arrays import quiet
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.progress import Progress
+from pyomo_ep.core.records import ByName, Certificate
+from pyomo_ep.core.table import Printable, Table
+from pyomo_ep.gaps.verification import Verdict
+from pyomo_ep.solvers.loading import Loader, Point
+from pyomo_ep.solvers.options import checked, count, non_negative, positive
+from pyomo_ep.translate.translation import Translation, translate
+
+_MOST_REGIONS = 1000  # that are listed; more are merged
+
+
+@dataclass(frozen=True, repr=False)
+class Equilibrium(Printable):
+    """`values` and `objectives` are indexed by Var and by Player, or by their names."""
+
+    values: Mapping[str, float]
+    objectives: Mapping[str, float]
+    certificate: Certificate
+    _loader: Loader = field(compare=False)
+
+    def load(self) -> None:
+        """Put the values, and any duals that it imports, into the model."""
+        self._loader.load_solution()
+
+    def _row(self) -> dict[str, float]:
+        return {**self.values, **{f"objective of {name}": v for name, v in self.objectives.items()}}
+
+    def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
+        return self.certificate.message, [], [list(item) for item in self._row().items()]
+
+
+class Equilibria(Printable, Sequence[Equilibrium]):
+    """In lexicographic order.
+
+    Attributes
+    ----------
+    complete
+        It is proven that every equilibrium is within `radius` of one in the list.
+    reason
+        Why not, or "".
+    radius
+        In the maximum norm.
+    boxes
+        How many were examined.
+    """
+
+    def __init__(self, found: list[Equilibrium], census: Census, names: list[str]) -> None:
+        self._found, self._names = found, names
+        self._open = census.open_lower, census.open_upper
+        self.complete, self.reason = not census.reasons, "; ".join(census.reasons)
+        self.radius, self.boxes = census.radius, census.boxes
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._found[index]
+
+    @cached_property
+    def open_regions(self) -> tuple[Mapping[str, tuple[float, float]], ...]:
+        """Boxes, as bounds by variable name, that hold any equilibrium that is not listed."""
+        lower, upper = self._open
+        if len(lower) > _MOST_REGIONS:
+            starts = np.linspace(0, len(lower), _MOST_REGIONS, endpoint=False).astype(int)
+            lower, upper = np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
+        return tuple(
+            ByName(dict(zip(self._names, zip(*box)))) for box in zip(lower.tolist(), upper.tolist())
+        )
+
+    def _table(self) -> Table:
+        total = f"{len(self)} equilibri{'um' if len(self) == 1 else 'a'}"
+        if self.complete:
+            title = f"{total}, and no others (radius {self.radius:.0e})."
+        else:
+            title = f"{total}. There may be others: {self.reason}."
+        return Table([{"#": k, **found._row()} for k, found in enumerate(self)], title)
+
+    def to_pandas(self) -> Any:
+        return self._table().to_pandas()
+
+    def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
+        return self._table()._layout()
+
+
+def _equilibrium(
+    model: Any, translation: Translation, problem: Problem, names: list[str], verdict: Verdict
+) -> Equilibrium:
+    point = Point(translation, verdict.defect.z, verdict.defect.value)
+    x, costs = point.x, problem.terms_at(point.x).tolist()
+    terms = zip(translation.terms, costs)
+    objectives = {
+        str(term.name): term.sense * cost for term, cost in terms if term.kind == "player"
+    }
+    values = {
+        name: value
+        for name, value, c in zip(names, x.tolist(), translation.columns)
+        if c.var is not None
+    }
+    return Equilibrium(
+        ByName(values), ByName(objectives), verdict.certificate, Loader(model, point)
+    )
+
+
+@quiet
+def find_all(
+    model: Any,
+    *,
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    max_boxes: int = 1_000_000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Equilibria:
+    """Find every equilibrium by interval branch and prune. The model is not changed.
+
+    Every point that is returned has passed `verify`. Where the search cannot account for the
+    whole domain, `complete` is False, and a multistart adds what it can.
+    """
+    tol, max_boxes = checked("tol", tol, positive), checked("max_boxes", max_boxes, count)
+    if time_limit is not None:
+        time_limit = checked("time_limit", time_limit, non_negative)
+    translation = translate(model)
+    problem, bar = translation.problem(), Progress("find_all", "boxes", None, progress)
+    try:
+        census = take_census(problem, tol, time_limit, max_boxes, checked("seed", seed, count), bar)
+    finally:
+        bar.close()
+
+    def rank(verdict: Verdict) -> list[float]:  # rounded, so that noise does not order ties
+        return [float(f"{value:.7g}") for value in np.round(verdict.defect.z[: problem.n], 10)]
+
+    names = [column.name for column in translation.columns]
+    found = [
+        _equilibrium(model, translation, problem, names, v)
+        for v in sorted(census.equilibria, key=rank)
+    ]
+    return Equilibria(found, census, names)

@@ -1,0 +1,199 @@
+"""Pictures. Each function draws on `ax`, or on a new figure, and returns the Axes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, finite_or, quiet
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.core.records import Report
+from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
+from pyomo_ep.gaps.oracle import Oracle
+from pyomo_ep.solvers.protocol import report
+from pyomo_ep.translate.translation import Translation, translate
+
+__all__ = ["best_replies", "convergence", "landscape", "sweep"]
+
+_FLOOR = 1e-16  # of a logarithmic axis
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("ep.plot needs matplotlib: run `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _text(name: Any) -> str:
+    """A name, which matplotlib must not read as a formula or as a hidden label."""
+    text = str(getattr(name, "name", name)).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _record(run: Any) -> Report:
+    return run if isinstance(run, Report) else report(run)
+
+
+def convergence(runs: Any, ax: Any = None) -> Any:
+    """The gap against the evaluations, for one solve's results, a list of them or a dict by label."""
+    if not isinstance(runs, (list, tuple)) and type(runs) is not dict:
+        runs = [runs]
+    labelled = (
+        runs.items() if isinstance(runs, dict) else [(_record(run).solver, run) for run in runs]
+    )
+    ax = _axes(ax)
+    for label, run in labelled:
+        record = _record(run)
+        counts = [*(line.evaluations for line in record.history), record.evaluations]
+        gaps = np.maximum(np.abs([*(line.gap for line in record.history), record.gap]), _FLOOR)
+        ax.semilogy(counts, gaps, marker="o", markersize=4, markevery=[-1], label=_text(label))
+    ax.set(xlabel="evaluations", ylabel="gap, or Newton's residual")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def _window(problem: Problem) -> tuple[Array, Array]:
+    return growing_boxes(problem.start, *search_bounds(problem, Clock()), first=2.0)[0]
+
+
+def _mark(ax: Any, equilibria: Iterable[Any] | None, names: Sequence[str]) -> None:
+    if points := [[found.values[name] for name in names] for found in equilibria or ()]:
+        style = {"marker": "*", "s": 200, "color": "#d62728", "edgecolors": "white", "zorder": 5}
+        ax.scatter(*zip(*points), label="equilibrium", clip_on=False, **style)
+
+
+def _two_columns(translation: Translation, variables: Sequence[Any] | None) -> list[int]:
+    names = [column.name for column in translation.columns]
+    wanted = names if variables is None else [getattr(var, "name", var) for var in variables]
+    if len(wanted) != 2 or not set(wanted) <= set(names):
+        raise ModelError(
+            f"A landscape needs two of the model's unknowns, and got {', '.join(map(str, wanted[:6]))}. "
+            "Pass variables=(first, second), neither of them fixed."
+        )
+    return [names.index(name) for name in wanted]
+
+
+@quiet
+def landscape(
+    model: Any,
+    variables: Sequence[Any] | None = None,
+    results: Any = None,
+    equilibria: Iterable[Any] | None = None,
+    alpha: float = 1.0,
+    ax: Any = None,
+) -> Any:
+    """The gap over two variables, with the others at their values. Infeasible points stay blank.
+
+    `results` of ep_direct on a model in two variables add its rectangles; `equilibria` are those
+    of `find_all`.
+    """
+    translation = translate(model)
+    problem, columns = translation.problem(), _two_columns(translation, variables)
+    require_convex_set(problem, "the gap function")
+    ax, oracle, (lower, upper) = _axes(ax), Oracle(problem, Clock()), _window(problem)
+    is_closed = oracle.route == "closed form"
+    first, second = np.meshgrid(
+        *(np.linspace(lower[j], upper[j], 200 if is_closed else 50) for j in columns)
+    )
+    points = np.tile(problem.start, (first.size, 1))
+    points[:, columns] = np.column_stack([first.ravel(), second.ravel()])
+    if is_closed:
+        gaps = oracle.closed_forms(points, alpha)
+    else:  # an equality would leave nothing to see, so only inequalities blank a point
+        inequality = ~problem.structure.equality
+        inside = [np.all(problem.rows_at(x)[inequality] <= 1e-9) for x in points]
+        gaps = np.array(
+            [oracle.attempt(x, alpha).value if ok else np.nan for x, ok in zip(points, inside)]
+        )
+    gaps = finite_or(np.abs(gaps), np.nan).reshape(first.shape)
+    heights = np.log10(np.maximum(gaps, 1e-4 * np.nanmax(gaps, initial=_FLOOR)))
+    filled = ax.contourf(first, second, heights, levels=24, cmap="Blues_r")
+    ax.figure.colorbar(filled, ax=ax, label="log10 of the gap")
+    partition = None if results is None else _record(results)._partition
+    if partition is not None:
+        from matplotlib.collections import PolyCollection
+
+        corners, sides = (part[:, None, columns] for part in partition)
+        outlines = corners + sides * np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+        ax.add_collection(
+            PolyCollection(outlines, facecolors="none", edgecolors="#e8a33d", linewidths=0.6)
+        )
+    names = [translation.columns[j].name for j in columns]
+    _mark(ax, equilibria, names)
+    ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
+    ax.set(xlim=(first.min(), first.max()), ylim=(second.min(), second.max()))
+    return ax
+
+
+def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) -> float:
+    """By ever finer grids, so that it is global whether or not the cost is convex."""
+    structure, block = problem.structure, problem.structure.owner[j]
+    limits, best = np.isin(structure.row_owner, (block, SHARED)), np.nan
+    for _ in range(3):
+        trials = np.tile(x, (400, 1))
+        trials[:, j], spacing = np.linspace(lower, upper, len(trials), retstep=True)
+        terms, _, rows = structure.evaluate.batch(x, trials, problem.p)
+        is_allowed = (problem.violations(rows)[:, limits] <= 1e-9).all(axis=1)
+        costs = np.where(is_allowed, finite_or(terms[:, block], np.inf), np.inf)
+        if costs.min() == np.inf:
+            break
+        best = trials[np.argmin(costs), j]
+        lower, upper = max(lower, best - spacing), min(upper, best + spacing)
+    return float(best)
+
+
+@quiet
+def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = None) -> Any:
+    """The best-reply curves of two players with one variable each. Dots mark a jump."""
+    translation = translate(model)
+    problem, structure = translation.problem(), translation.structure
+    if problem.n != 2 or [structure.kinds[k] for k in set(structure.owner)] != ["player"] * 2:
+        raise ModelError(
+            f"Best-reply curves need two players with one variable each, and the model has "
+            f"{problem.n} variables in {len(structure.kinds)} blocks. Fix the other variables."
+        )
+    ax, (lower, upper) = _axes(ax), _window(problem)
+    for j, rival in ((0, 1), (1, 0)):
+        curve = np.tile(problem.start, (300, 1))
+        curve[:, rival] = np.linspace(lower[rival], upper[rival], len(curve))
+        curve[:, j] = [_best_reply(problem, x, j, lower[j], upper[j]) for x in curve]
+        jumps = np.flatnonzero(np.abs(np.diff(curve[:, j])) > 0.1 * (upper[j] - lower[j]))
+        label = f"best reply of {_text(structure.labels.block(structure.owner[j]))}"
+        (line,) = ax.plot(*np.insert(curve, jumps + 1, np.nan, axis=0).T, linewidth=2, label=label)
+        for k in jumps:
+            ax.plot(*curve[k : k + 2].T, linestyle=":", color=line.get_color())
+    names = [column.name for column in translation.columns]
+    _mark(ax, equilibria, names)
+    ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
+    ax.legend()
+    return ax
+
+
+def sweep(table: Sequence[Mapping[str, Any]], x: Any, y: Any, ax: Any = None) -> Any:
+    """Columns of a sweep's table against another. `y` is a component, a name, or a list of these."""
+
+    def column(key: Any) -> list[Any]:
+        name = getattr(key, "name", key)
+        if len(table) and name not in table[0]:
+            raise ValueError(f"The table has no column {name!r}. It has: {', '.join(table[0])}.")
+        return [np.nan if row[name] is None else row[name] for row in table]
+
+    keys = [
+        member
+        for key in (y if isinstance(y, (list, tuple)) else [y])
+        for member in (key.values() if getattr(key, "is_indexed", bool)() else [key])
+    ]
+    ax = _axes(ax)
+    for key in keys:
+        ax.plot(column(x), column(key), marker="o", markersize=4, label=_text(key))
+    ax.set(xlabel=_text(x))
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
