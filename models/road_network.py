@@ -176,6 +176,13 @@ def _read_tntp(path: Path, lines: Lines) -> Network:
 def _csv_arcs(path: Path, lines: Lines) -> Iterator[Arc]:
     if lines[0][1].lower().startswith("sep=") and lines[1:]:  # Excel's hint
         lines = lines[1:]
+    # A title may stand above the header.
+    has_header = (
+        k
+        for k, (_, line) in enumerate(lines[:10])
+        if re.search(r"[,;\t|].*capacity|capacity.*[,;\t|]", line, re.I)
+    )
+    lines = lines[next(has_header, 0) :]
     delimiter = max(",;\t|", key=lines[0][1].count)
 
     def split(line: str) -> list[str]:
@@ -194,6 +201,8 @@ def _csv_arcs(path: Path, lines: Lines) -> Iterator[Arc]:
                 f"{len(found)}. The columns are {', '.join(_COLUMNS)}; the last three are optional."
             )
         positions.update((name, k) for k in found)
+    cells = (cell for _, line in lines[1:] for cell in split(line))
+    has_decimal_comma = any(re.fullmatch(r"\d+,(\d{1,2}|\d{4,})|0,\d+", cell) for cell in cells)
     for k, line in lines[1:]:
         cells, where = split(line), f"{path}, line {k}"
         if len(cells) <= max(positions[name] for name in _REQUIRED) or any(cells[len(header) :]):
@@ -203,10 +212,15 @@ def _csv_arcs(path: Path, lines: Lines) -> Iterator[Arc]:
         fields = {
             name: cells[position] for name, position in positions.items() if position < len(cells)
         }
-        if delimiter == ";":  # the decimal comma goes with it
-            fields |= {
-                n: text.replace(",", ".") for n, text in fields.items() if n not in _TNTP[:2]
-            }
+        for name in fields.keys() - {"tail", "head"}:
+            # 1.234 or 1,234 is a fraction or a thousand, by the habit of whoever saved the file.
+            doubtful = "." if has_decimal_comma else ","
+            if re.fullmatch(rf"[1-9]\d{{0,2}}([{doubtful}]\d{{3}})+([.,]\d+)?", fields[name]):
+                raise NetworkFileError(
+                    f"{where}: the {name} {fields[name]!r} is ambiguous. Write numbers without "
+                    "thousands separators, and with one kind of decimal mark."
+                )
+            fields[name] = fields[name].replace(",", ".")
         yield _arc(fields, where)
 
 

@@ -110,7 +110,7 @@ def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float
         residual = largest(natural_residual(system, now.z, now.value))
         system.watch(residual, now.z)
         yield now.z, residual
-        if now.error == np.inf or short_steps >= 6 or max(now.mu, now.error) < 1e-16:
+        if now.error == np.inf or short_steps >= 8 or max(now.mu, now.error) < 1e-16:
             return
         distances = sides.distances(now.z)
         barrier = sides.gather(now.slacks / distances)
@@ -125,4 +125,4 @@ def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float
             length, trial = max((length, trial), centred, key=lambda move: move[0])
         if length < 0.1 and now.mu < 1e-3:  # this late, the factors are to blame
             shift = min(10 * shift, 1e-5)
-        now, short_steps = trial, short_steps + 1 if length < 0.01 else 0
+        now, short_steps = trial, short_steps + 1 if length < 0.03 else 0

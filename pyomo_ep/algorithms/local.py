@@ -31,13 +31,28 @@ def defined_point(run: Run, x: Array) -> Array:
 
 def sharpen(run: Run, z: Array, stage: str | None, patience: int = 4) -> tuple[Array, bool]:
     """Newton, with new units whenever it has moved far. Also says whether it converged."""
-    for _ in range(12):
+    for attempt in range(12):
         system = Scaled(run, z, stage)
         scaled, residual = newton(system, system.start, 80, patience)
         z = system.unscale(scaled)
-        if not system.is_stale(scaled) or largest(z) > 1e30:
+        is_blunt = attempt < 2 and 1e-12 < residual < 1e-5  # the slopes may have outgrown the units
+        if not (is_blunt or system.is_stale(scaled)) or largest(z) > 1e30:
             break
     return z, residual < 10 * NEAR
+
+
+def _follow_central_path(system: Scaled, margin: float) -> tuple[Array, float]:
+    """The best point, or the last one if none came near a solution, and its residual."""
+    best, least, threshold = system.start, np.inf, 1e-5
+    for z, residual in interior_point(system, margin):
+        if residual <= threshold:  # the active set shows
+            threshold = residual / 10
+            z, residual = settle(system, z)
+        if residual < least or least > 1e-3:
+            best, least = z, residual
+        if residual < NEAR / 100:
+            break
+    return system.unscale(best), least
 
 
 class LocalSearch:
@@ -60,27 +75,30 @@ class LocalSearch:
             run.offer(self._stage or name, run.measure(z))
         return z
 
-    def interior(self, z: Array, margin: float = 1.0) -> None:
-        name, run = "interior newton", self._run
-        system = Scaled(run, z, self._shown(name))
-        if margin == 1 and 4 < (reach := probe(system, run.problem.n)) < 1e7:
-            problem, x = run.problem, z[: run.problem.n]
-            room = np.minimum(reach, (problem.upper - problem.lower) / 4)
-            x = defined_point(run, clip(x, problem.lower + room, problem.upper - room))
-            system = Scaled(run, np.concatenate([x, z[len(x) :]]), self._shown(name))
-        best, least, threshold = system.start, np.inf, 1e-5
-        for scaled, residual in interior_point(system, margin):
-            if residual <= threshold:  # the active set shows
-                threshold = residual / 10
-                scaled, residual = settle(system, scaled)
-            if residual < least:
-                best, least = scaled, residual
-            if residual < NEAR / 100:
+    def _inside(self, z: Array, room: Array | float, name: str) -> Scaled:
+        """In the units of a point off the bounds: on them, slopes can be 0 or infinite."""
+        problem = self._run.problem
+        room = np.minimum(room, (problem.upper - problem.lower) / 4)
+        x = clip(z[: problem.n], problem.lower + room, problem.upper - room)
+        z = np.concatenate([defined_point(self._run, x), z[problem.n :]])
+        return Scaled(self._run, z, self._shown(name))
+
+    def interior(self, z: Array, margin: float = 1.0, attempts: int = 1) -> None:
+        """`margin` says how far from a solution z may be. A further attempt takes new units."""
+        name, run, n = "interior newton", self._run, self._run.problem.n
+        system = self._inside(z, margin, name)
+        if margin == 1 and 4 < (reach := probe(system, n)) < 1e9:
+            system = self._inside(z, reach, name)
+        for attempt in range(attempts):
+            if attempt:
+                system, margin = self._inside(z, 0.1, name), 0.3
+            z, residual = _follow_central_path(system, margin)
+            if residual < 1e-2 and (self.is_small or residual > NEAR):
+                z = sharpen(run, z, self._shown(name), 2)[0]
+            defect = run.measure(z)
+            run.offer(self._stage or name, defect)
+            if defect.residual <= run.settings.tol or largest(z) > 1e30:
                 break
-        z = system.unscale(best)
-        if self.is_small or least > NEAR:
-            z = sharpen(run, z, self._shown(name), 4 if self.is_small else 1)[0]
-        run.offer(self._stage or name, run.measure(z))
 
     def continuation(self, z: Array, most: int) -> None:
         for _ in range(8):
@@ -109,11 +127,11 @@ class LocalSearch:
             self.newton(z, patience=2)
         if self.is_small and len(z) == problem.n:
             self.continuation(z, 200)
-            self.interior(z)
+            self.interior(z, attempts=2)
         else:
             if multipliers is not None and not self.is_small:
                 self.interior(z, margin=1e-2)
-            self.interior(z)
+            self.interior(z, attempts=4 if self.is_small else 2)
             run.require_feasible()
             self.continuation(z, 200 if self.is_small else 40)
         self.follow_leads()

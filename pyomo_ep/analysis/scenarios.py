@@ -161,8 +161,9 @@ def sweep(
     Parameters
     ----------
     scenarios
-        Mappings from a mutable Param, or its name, to a value; a dict of these by label; or a
-        pandas.DataFrame. A Param that a scenario leaves out keeps the model's value.
+        A list of them, a dict of them by label, or a pandas.DataFrame. Each is a dict from the name
+        of a mutable Param to its value, a ComponentMap, or a list of (Param, value) pairs. A Param
+        that a scenario leaves out keeps the model's value.
     executor
         Any concurrent.futures.Executor. By default the scenarios run here, one after another.
     outputs

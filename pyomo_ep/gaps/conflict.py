@@ -17,7 +17,7 @@ from pyomo_ep.gaps.feasible import joint_rows
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
 
-_MOST_VARIABLES = 500  # for the nonlinear programme; beyond them, cutting planes are far quicker
+_MOST_VARIABLES = 500  # beyond them cutting planes go first, as they are far quicker
 _MOST_ROUNDS = 12  # of cutting planes
 
 
@@ -47,8 +47,8 @@ def find_conflict(
     if not problem.n:
         blame = problem.violations(problem.rows_at(problem.start))
     else:
-        search = _least_violation if problem.n <= _MOST_VARIABLES else _cutting_planes
-        blame = search(problem, tol, clock)
+        settled = _cutting_planes(problem, tol, clock) if problem.n > _MOST_VARIABLES else None
+        blame = _least_violation(problem, tol, clock) if settled is None else settled
     culprits = np.argsort(-blame, kind="stable")[: np.count_nonzero(blame > 1e-6 * largest(blame))]
     if not culprits.size:
         return None
@@ -109,8 +109,8 @@ def _least_violation(problem: Problem, tol: float, clock: Clock) -> Array:
     return np.abs(solution.multipliers) * (1 + (excess * weights > tol))
 
 
-def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array:
-    """As `_least_violation`, over tangents of the rows that are proven convex."""
+def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array | None:
+    """As `_least_violation`, over tangents of the rows that are proven convex. None if undecided."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -126,7 +126,7 @@ def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array:
         is_violated = problem.violations(rows) * weights > tol
         new = usable & np.isfinite(rows) & (is_violated if cuts else ~structure.nonlinear_rows)
         if cuts and not new.any():
-            break
+            return None if is_violated.any() else np.zeros(m)
         for sign, chosen in ((1, new), (-1, new & structure.equality)):
             tangents = (sparse.diags_array(sign * weights) @ slopes).tocsr()[chosen]
             cuts.append(sparse.hstack([tangents, -sparse.eye_array(m, format="csr")[chosen]]))
@@ -144,4 +144,4 @@ def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array:
         if result.x[n:].max() > 10 * tol:
             return np.bincount(np.concatenate(sources), np.abs(result.ineqlin.marginals), m)
         x = result.x[:n]
-    return np.zeros(m)
+    return None

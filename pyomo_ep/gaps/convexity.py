@@ -17,7 +17,7 @@ PROVEN, SAMPLED, VIOLATED = 0, 1, 2
 _NAMES: tuple[Convexity, ...] = ("proven", "sampled", "violated")
 _MOST_HESSIANS = 200  # functions examined one by one
 _MOST_VARIABLES = 500  # of a Hessian whose eigenvalues are computed
-_MOST_NONLINEAR = 6  # of a Hessian that is bounded by intervals
+_MOST_NONLINEAR = 6  # of a Hessian whose domain is divided to bound it
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ def assess(problem: Problem, x: Array, rows_only: bool = False) -> Assessment:
     if doubtful.any():
         proven = Curvatures(problem, x).convex(roots[doubtful].tolist(), is_equality[doubtful])
         doubtful[doubtful] = ~proven
+    states = np.where(doubtful, SAMPLED, PROVEN)
     if structure.is_smooth:
         for k in np.flatnonzero(doubtful & ~is_equality)[:_MOST_HESSIANS]:
-            doubtful[k] = not _has_positive_hessian(problem, x, int(k))
-    states = np.where(doubtful, SAMPLED, PROVEN)
-    if doubtful.any():
+            states[k] = _by_hessian(problem, x, int(k))
+    if states.any():
         bulges, sags = _sample_chords(problem, x)
-        states[doubtful & (bulges | (sags & is_equality))] = VIOLATED
+        states[(states == SAMPLED) & (bulges | (sags & is_equality))] = VIOLATED
         suspects = (states == VIOLATED) & ~is_equality
         if suspects[count:].any():  # x * y >= 1 is no convex function, yet bounds a convex set
             cleared = suspects[count:] & ~_rows_with_a_dent(problem, x)
@@ -82,32 +82,37 @@ def _hessian(structure: Structure, position: int) -> tuple[SX, Array, Compiled |
     return matrix, columns, Compiled([structure.x, structure.p], [ca.densify(matrix)])
 
 
-def _has_positive_hessian(problem: Problem, x: Array, position: int) -> bool:
+def _by_hessian(problem: Problem, x: Array, position: int) -> int:
+    """SAMPLED if it leaves the question open."""
     structure, found = problem.structure, _hessian(problem.structure, position)
     if found is None:
-        return False
+        return SAMPLED
     matrix, columns, constant = found
     if constant is not None:
-        values = constant(x, problem.p)[0].reshape(len(columns), -1)
-        return largest(values) < np.inf and bool(_is_positive(values[None], 0 * values[None])[0])
+        movable = (problem.lower < problem.upper)[columns]
+        values = constant(x, problem.p)[0].reshape(len(columns), len(columns))[movable][:, movable]
+        if largest(values) == np.inf:
+            return SAMPLED
+        return PROVEN if _is_positive(values[None], 0 * values[None])[0] else VIOLATED
     lower, upper = problem.lower[columns][None], problem.upper[columns][None]
-    if len(columns) > _MOST_NONLINEAR or largest(upper - lower) == np.inf:
-        return False
     known = [(structure.x, x), (structure.p, problem.p)]
     enclose = Enclosure(parse(matrix, take(structure.y, columns), known))
     pattern, width = Pattern(matrix.sparsity()), np.maximum(upper - lower, 1e-300)
     for _ in range(12):
         low, high, regular = enclose(lower, upper)
         low, high = pattern.dense(low), pattern.dense(high)
+        # A larger diagonal only helps, so it is taken at its least.
+        diagonal = np.arange(len(columns))
+        high[:, diagonal, diagonal] = low[:, diagonal, diagonal]
         settled = regular & np.isfinite(high - low).all(axis=(1, 2))
         settled[settled] = _is_positive((low + high)[settled] / 2, (high - low)[settled] / 2)
         if settled.all():
-            return True
+            return PROVEN
         lower, upper = lower[~settled], upper[~settled]
-        if len(lower) > 200:
+        if len(lower) > 200 or len(columns) > _MOST_NONLINEAR or largest(width) == np.inf:
             break
         lower, upper = bisect(lower, upper, (upper - lower) / width)
-    return False
+    return SAMPLED
 
 
 def _is_positive(centres: Array, radii: Array) -> Array:

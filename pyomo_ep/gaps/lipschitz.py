@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core import intervals
-from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import JUMPS, ONE
@@ -164,6 +164,7 @@ class IntervalBound:
                 outputs = ca.vertcat(structure.operator, ca.densify(ca.diag(hessian)) + alpha)
                 self._maximiser = Enclosure(parse(outputs, x, known))
 
+    @quiet
     def _steps(self, a: Array, b: Array) -> tuple[Array, Array, Array | bool]:
         least, most = self._lower - b, self._upper - a
         if self._maximiser is None:

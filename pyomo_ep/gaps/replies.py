@@ -17,7 +17,6 @@ from pyomo_ep.gaps.residual import Defect
 
 _REACH = 1e4  # times max(1, |x|): how far a local solve looks along an unbounded direction
 _MOST_BRANCHED = 8  # variables of a block, for branch and bound
-_MOST_BOXES = 2000
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class Replies:
         starts = [points[order[0]]]
         best = self.judge(block, starts[0])
         if not best.refutes and own.sum() <= _MOST_BRANCHED:
-            starts += self._branch_and_bound(block, np.flatnonzero(own))
+            starts += self._branch_and_bound(block, np.flatnonzero(own), 1000 if thorough else 100)
         if thorough:
             tries = 12 if problem.n <= 200 else 3
             starts += [*points[order[1 : tries // 3 + 1]], *points[-tries:]]
@@ -137,7 +136,7 @@ class Replies:
         gains = np.nan_to_num(self._terms[block] - terms[:, block], nan=-np.inf)
         return gains, self._admissible(block, rows)
 
-    def _branch_and_bound(self, block: int, columns: Array) -> list[Array]:
+    def _branch_and_bound(self, block: int, columns: Array, most_boxes: int) -> list[Array]:
         """Starting points in the boxes that intervals cannot rule out: it finds narrow wells."""
         problem, structure, x = self._problem, self._structure, self._x
         limits, own = np.flatnonzero(self._limits(block)), take(structure.y, columns)
@@ -174,7 +173,7 @@ class Replies:
             )
             if not alive.size:
                 return starts
-            alive = alive[np.argsort(-most[alive], kind="stable")[: _MOST_BOXES // 2]]
+            alive = alive[np.argsort(-most[alive], kind="stable")[:most_boxes]]
             sides = (upper - lower)[alive]
             priority = sides * clip(finite_or(slopes[alive], 1e100), 1e-100, 1e100)
             priority = sides / width if limits.size else priority

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.ipopt import solve_with_ipopt
 from pyomo_ep.gaps.program import Program, Solution, Task
@@ -37,6 +37,7 @@ def minimise(program: Program, task: Task, clock: Clock) -> Solution:
     return solution or solve_with_ipopt(program, task, clock)
 
 
+@quiet
 def lowest_points(
     centre: Array, slope: Array, curvature: Array | float, lower: Array, upper: Array
 ) -> Array:

@@ -140,7 +140,7 @@ def _verdict(
     players = [block for block, kind in enumerate(structure.kinds) if kind == "player"]
     certificate = Certificate(
         is_equilibrium=fault is None and may_pass,
-        gap=max(gains.gap, 0.0) if defect.residual <= tol else gains.gap,
+        gap=max(gains.gap, 0.0) + 0.0 if defect.residual <= tol else gains.gap,
         infeasibility=max(largest(problem.violations(rows)), largest(x - problem.clip(x))),
         residual=defect.residual,
         regret=ByName({structure.labels.block(k): float(gains.regrets[k]) for k in players}),

@@ -66,9 +66,9 @@ class OwningBlock(BlockData):
     def _ownership(self) -> list[str]:
         raise NotImplementedError
 
-    def _pprint_blockdata_components(self, ostream: TextIO) -> None:
+    def _pprint_blockdata_components(self, ostream: TextIO, *args: Any) -> None:
         ostream.writelines(f"{line}\n" for line in self._ownership())
-        super()._pprint_blockdata_components(ostream)
+        super()._pprint_blockdata_components(ostream, *args)
 
 
 def _accepts(rule: Any, arguments: tuple[Any, ...]) -> bool:

@@ -1,5 +1,6 @@
 """A model's KKT system, written as pyomo.mpec Complementarity components."""
 
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -15,6 +16,14 @@ from pyomo_ep.core.kkt import conditions, kkt_system
 from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.reformulate.writer import write
 from pyomo_ep.translate.translation import translate
+
+
+def _conditions(pairs: dict[str, Any]) -> Any:
+    return Complementarity(list(pairs), rule=partial(_pair, pairs))
+
+
+def _pair(pairs: dict[str, Any], block: Any, name: str) -> Any:
+    return pairs[name]
 
 
 @quiet
@@ -71,7 +80,7 @@ def write_mcp(model: Any) -> None:
             pair = complements(value == 0, var)
         pairs["feasibility" if n <= j < n + m else "stationarity"][name] = pair
     for title, members in pairs.items():
-        kkt.add_component(title, Complementarity(list(members), rule=members))
+        kkt.add_component(title, _conditions(members))
     duals = translation.duals(np.array(list(kkt.multiplier.values()), object))
     kkt.shadow_price = pyo.Expression(
         [c.name for c in duals], rule={c.name: e for c, e in duals.items()}

@@ -1,5 +1,7 @@
 """Interval tests that shrink or discard boxes, and never lose a solution."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_ep.algorithms.enumeration.boxes import FREE, LOWER, UPPER, Boxes
@@ -49,6 +51,13 @@ class Pruner:
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True, initial=0.0), 1e-300)
         self._normals = normals / np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
         self._drop_redundant_multipliers(problem)
+        # A player's variable that no row holds cannot rest where its cost curves downwards.
+        is_unheld = ~self._pattern.dense(np.ones(len(slopes.outputs)))[: self._n, self._n :].any(
+            axis=1
+        )
+        is_players = np.equal(structure.kinds, "player")[structure.owner] & (not structure.jumps)
+        is_curved = structure.nonlinear_terms[structure.owner] & (problem.lower < problem.upper)
+        self._unheld = np.flatnonzero(is_unheld & is_players & is_curved)
 
     def _drop_redundant_multipliers(self, problem: Problem) -> None:
         """Their rows must still hold, but other rows' multipliers can do their work."""
@@ -97,6 +106,11 @@ class Pruner:
 
     def by_signs(self, boxes: Boxes) -> Boxes:
         """Also drops faces with dependent gradients: by Caratheodory, others hold their solutions."""
+        if (own := self._unheld).size:
+            (middle, spread), smooth = self.slopes(boxes.lower, boxes.upper)
+            is_peak = ((middle + spread)[:, own, own] < 0) & smooth[:, None]
+            boxes = replace(boxes, roles=boxes.roles.copy())
+            boxes.roles[:, own] &= np.where(is_peak, ~FREE, ~0).astype(np.int8)
         boxes, alive = self._restrict(boxes, *self._values(boxes.lower, boxes.upper)[:2])
         n, m = self._n, self._m
         if m:

@@ -1,0 +1,67 @@
+import subprocess
+import sys
+
+import concave_cournot
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from games import cournot, solve, vi
+from matplotlib import pyplot
+from pytest import approx
+
+import pyomo_ep as ep
+
+
+@pytest.fixture
+def ax():
+    figure, axes = pyplot.subplots()
+    yield axes
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_convergence(ax):
+    runs = {
+        name: pyo.SolverFactory(name).solve(cournot(8)) for name in ("ep_descent", "ep_penalty")
+    }
+    assert ep.plot.convergence(runs, ax=ax) is ax
+    history = ep.report(runs["ep_descent"]).history
+    assert len(ax.lines) == 2 and ax.lines[0].get_ydata()[0] == history[0].gap
+
+
+def test_landscape(ax):
+    m = concave_cournot.build()
+    results = pyo.SolverFactory("ep_direct").solve(m, local_search="none")
+    assert ep.plot.landscape(m, results=results, equilibria=ep.find_all(m), ax=ax) is ax
+    _, rectangles, stars = ax.collections
+    assert len(stars.get_offsets()) == 3 and len(rectangles.get_paths()) >= 1
+    with pytest.raises(ep.ModelError, match="variables="):
+        ep.plot.landscape(vi(lambda x: x, [(0, 1)] * 3), ax=ax)
+
+
+def test_best_replies(ax):
+    own, rival = ep.plot.best_replies(cournot(), ax=ax).lines[0].get_data()
+    assert own == approx(np.maximum((9 - rival) / 2, 0), abs=1e-5)
+
+
+def test_sweep(ax):
+    m = cournot()
+    ep.plot.sweep(ep.sweep(m, [{"cost": 1}, {"cost": 4}]), m.cost, m.q, ax=ax)
+    assert [line.get_ydata() for line in ax.lines] == [approx([3, 2])] * 2
+
+
+def test_names_stay_text(ax):
+    m, name = pyo.ConcreteModel(), r"<b>$\oops$"
+    m.q, m.firm = pyo.Var([name], bounds=(0, 2)), ep.Player([name])
+    m.firm[name].controls(m.q)
+    m.firm[name].cost = pyo.Objective(expr=(m.q[name] - 1) ** 2)
+    report, table = solve(m), ep.sweep(m, [{}])
+    for shown in (report, report.certificate, table, ep.find_all(m), ep.find_all(m)[0]):
+        assert "&lt;b&gt;" in shown._repr_html_() and "<b>$" not in shown._repr_html_()
+        assert "<b>" in str(shown)
+    ep.plot.sweep(table, "scenario", m.q, ax=ax)
+
+
+def test_importing_loads_no_numerical_library():
+    code = "import sys, pyomo_ep; sys.exit(any(m in sys.modules for m in ('casadi', 'scipy')))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
