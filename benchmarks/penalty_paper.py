@@ -14,7 +14,7 @@ import pyomo_ep as ep
 sys.path.insert(0, str(Path(__file__).parents[1] / "models"))
 import network_cournot
 
-PAPER = {"polish": False, "step_tolerance": 1e-2, "max_evaluations": 300}
+PAPER = {"polish": False, "step_tolerance": 1e-2, "max_evaluations": 400}
 SEQUENCES = {"1/k": lambda k: 1 / k, "1/k^2": lambda k: k**-2.0, "1/3^k": lambda k: 3.0**-k}
 TABLES = {
     "Table 5: beta, gamma": {
@@ -49,7 +49,7 @@ def from_random_starts(m, starts: int, options: dict) -> list:
         if report.status == "optimal" or "step_tolerance" in report.message:
             counts.append([getattr(report, name) for name in COUNTS])
     cells = [f"{min(c)} / {np.mean(c):.1f} / {max(c)}" for c in zip(*counts)] or ["-"] * 3
-    return [*cells, len(counts)]
+    return [*cells, f"{len(counts)} of {starts}"]
 
 
 def by_shipping_costs(factors) -> None:
@@ -92,7 +92,7 @@ def main() -> None:
     for title, cases in TABLES.items():
         cases = list(cases.items())[-1 if quick else 0 :]
         rows = [
-            [label, *from_random_starts(m, 1 if quick else 50, options)] for label, options in cases
+            [label, *from_random_starts(m, 1 if quick else 20, options)] for label, options in cases
         ]
         heads = [title.partition(": ")[2], "iterations", "null steps", "subproblems", "converged"]
         print_table(title, heads, rows)

@@ -16,8 +16,10 @@ ALONE = {"polish": False, "local_search": "none"}
 
 
 def grown(function, n, rounds, slope=None):
-    bound = slope and (lambda _, radii: slope * np.linalg.norm(radii, axis=1))
-    partition = Partition(n, function, bound)
+    bound = slope and (
+        lambda centres, _: (np.full(len(centres), slope), np.zeros(len(centres), bool))
+    )
+    partition = Partition(np.ones(n), function, bound)
     for _ in range(rounds):
         partition.divide(partition.select(), np.inf)
     return partition

@@ -164,7 +164,7 @@ def test_lipschitz_bounds_are_overestimates(build, choice, seed, alpha, size):
     problem, gap = translate(m).problem(), oracle(m)
     width = size * (problem.upper - problem.lower)
     a = problem.lower + rng.random(problem.n) * (1 - size) * (problem.upper - problem.lower)
-    (bound,) = lipschitz_bounds(problem, alpha, choice)(a[None], (a + width)[None])
+    (bound,), _ = lipschitz_bounds(problem, alpha, choice)(a[None], (a + width)[None])
     assert bound < np.inf
     for u, v in a + width * rng.random((10, 2, problem.n)):
         assert (

@@ -80,7 +80,7 @@ def descend(
     gap, level, deadline = None, np.inf, _WINDOW
     for k in count():
         accuracy, slack = accuracies(k)
-        if gap is None or (inexact and method == "inexact"):
+        if gap is None or (inexact and accuracy != accuracies(k - 1)[0]):
             gap = solve(x, accuracy, gap.y if gap else None)
         run.iterate("descent", gap.value, np.concatenate([x, gap.multipliers]))
         if not np.isfinite(gap.value):

@@ -99,8 +99,10 @@ class _BoxSearch:
         self._sdbox: CoordinateSearch | None = None
         self._checked = np.inf
         self.polish = Polish(run, "direct")
-        bound = self._drops if bounds is not None and merit.has_lipschitz_bound else None
-        self._partition = Partition(len(self._free), self._evaluate, bound)
+        bound = self._bound if bounds is not None and merit.has_lipschitz_bound else None
+        self._partition = Partition(
+            (upper - lower)[self._free], self._evaluate, bound, is_eager=not merit.is_cheap
+        )
 
     def _points(self, unit: Array) -> Array:
         return np.minimum(self._lower + unit @ self._stretch, self._upper)
@@ -108,9 +110,9 @@ class _BoxSearch:
     def _evaluate(self, unit: Array) -> Array:
         return self._merit(self._points(unit))
 
-    def _drops(self, centres: Array, radii: Array) -> Array:
+    def _bound(self, centres: Array, radii: Array) -> tuple[Array, Array]:
         assert self._bounds is not None
-        return self._merit.drops(self._bounds, self._points(centres), radii @ self._stretch)
+        return self._merit.bound(self._bounds, self._points(centres), radii @ self._stretch)
 
     def search(self, budget: float, patience: float) -> bool:
         """True if no rectangle is left."""

@@ -123,18 +123,26 @@ class LocalSearch:
         """Every move, cheapest first, and then the same from any better reply that showed."""
         run, problem = self._run, self._run.problem
         z = self._system.point(defined_point(run, x), multipliers)
-        if self.is_small or multipliers is not None:
+        if self.is_small:
             self.newton(z, patience=2)
+        elif multipliers is not None:
+            self._resume(z)
         if self.is_small and len(z) == problem.n:
             self.continuation(z, 200)
             self.interior(z, attempts=2)
         else:
-            if multipliers is not None and not self.is_small:
-                self.interior(z, margin=1e-2)
             self.interior(z, attempts=4 if self.is_small else 2)
             run.require_feasible()
             self.continuation(z, 200 if self.is_small else 40)
         self.follow_leads()
+
+    def _resume(self, z: Array) -> None:
+        """From the solution of a large model whose data have changed since."""
+        run, system = self._run, Scaled(self._run, z, self._shown("newton"))
+        scaled, residual = settle(system, system.start)
+        if residual < NEAR:
+            run.offer(self._stage or "newton", run.measure(system.unscale(scaled)))
+        self.interior(z, margin=0.05)
 
     def follow_leads(self) -> None:
         for _ in range(20):

@@ -20,12 +20,13 @@ class Merit:
         self._outer = outer and bool(structure.nonlinear_rows.any())
         self._oracle = run.oracle(self._outer)
         self.has_lipschitz_bound = not (self._outer or structure.jumps)
+        self.is_cheap = self._oracle.route == "closed form"
         self.budget = run.budget(self._oracle)
         self.least, self.best = np.inf, (run.problem.start, np.zeros(structure.m))
         self._weight: float | None = None  # of infeasibility, set from the first gap's units
 
     def __call__(self, points: Array) -> Array:
-        if self._oracle.route != "closed form":
+        if not self.is_cheap:
             return np.array([self._one(x) for x in points])
         self._run.count(len(points))
         self._run.subproblem_solves += len(points)
@@ -59,11 +60,11 @@ class Merit:
             self._weight = max(value, 1e-12) / max(float(np.linalg.norm(gap.y - inside)), 1e-6)
         return value + self._weight * float(np.linalg.norm(x - inside))
 
-    def drops(self, lipschitz: Lipschitz, centres: Array, radii: Array) -> Array:
-        """How far below its centre's the value in each rectangle can be."""
-        reach = np.sqrt((radii * radii).sum(axis=1))
+    def bound(self, lipschitz: Lipschitz, centres: Array, radii: Array) -> tuple[Array, Array]:
+        """A Lipschitz bound on each rectangle, and whether it surely holds no equilibrium."""
         if not self._problem.structure.m:
-            return lipschitz(centres - radii, centres + radii) * reach
+            return lipschitz(centres - radii, centres + radii)
+        reach = np.sqrt((radii * radii).sum(axis=1))
         # The projection moves no two points apart, so it maps a rectangle into this box.
         anchors, (lower, upper) = (
             np.array(list(map(self._projected, centres))),
@@ -73,4 +74,5 @@ class Merit:
             np.maximum(anchors - reach[:, None], lower),
             np.minimum(anchors + reach[:, None], upper),
         )
-        return (lipschitz(*boxes) + (self._weight or np.inf)) * reach
+        slopes, is_empty = lipschitz(*boxes)
+        return slopes + (self._weight or np.inf), is_empty

@@ -85,7 +85,7 @@ def settle(system: Scaled, z: Array) -> tuple[Array, float]:
         idle = 0 if norm < least / 2 else idle + 1
         if norm < least:
             best, least = _snap(system, z, value), norm
-        if norm < ROUNDING or norm == np.inf or idle > (0 if least < 1e-12 else 4):
+        if norm < ROUNDING or norm > max(10 * least, 1e-2) or idle > (0 if least < 1e-12 else 4):
             break
         pinned = (residual != value) | held
         residual = np.where(held, 0.0, residual)

@@ -19,7 +19,8 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import Compiled, jacobian, parse
 from pyomo_ep.gaps.feasible import implied_bounds
 
-Lipschitz = Callable[[Array, Array], Array]
+# Gives the bounds, and which rectangles were seen on the way to hold no equilibrium.
+Lipschitz = Callable[[Array, Array], tuple[Array, Array]]
 
 _SAFETY = 1 + 1e-12  # covers the rounding of the norms
 
@@ -27,13 +28,18 @@ _SAFETY = 1 + 1e-12  # covers the rounding of the norms
 def lipschitz_bounds(problem: Problem, alpha: float, choice: str | float) -> Lipschitz | None:
     """None if the gap may be discontinuous."""
     if not isinstance(choice, str):
-        return lambda lower, upper: np.full(len(lower), choice)
+        return lambda a, b: (np.full(len(a), choice), np.zeros(len(a), bool))
     if choice != "interval" and (form := _trigonometric_form(problem)) is not None:
         closed = ClosedForm(form, *implied_bounds(problem), alpha, not problem.structure.m)
         if choice == "closed_form":
-            return closed
+            return lambda a, b: (closed(a, b), np.zeros(len(a), bool))
         by_intervals = IntervalBound(problem, alpha)
-        return lambda lower, upper: np.minimum(closed(lower, upper), by_intervals(lower, upper))
+
+        def tighter(a: Array, b: Array) -> tuple[Array, Array]:
+            slopes, is_empty = by_intervals(a, b)
+            return np.minimum(slopes, closed(a, b)), is_empty
+
+        return tighter
     if choice == "closed_form":
         raise ModelError(
             "lipschitz='closed_form' needs F(x, y) = P x + Q y + r + w sin(v x), and this model "
@@ -154,34 +160,40 @@ class IntervalBound:
         slope = ca.densify(ca.gradient(structure.bifunction, x))
         gradient = ca.substitute(slope, y, x + step) - alpha * step
         self._gradient = Enclosure(parse(gradient, ca.vertcat(x, step), known))
-        self._maximiser = None
-        if structure.is_smooth and not structure.m:
-            hessian = jacobian(ca.gradient(structure.bifunction, y), y)
-            if (
-                not ca.depends_on(hessian, y)
-                and hessian.sparsity().row() == hessian.sparsity().get_col()
-            ):
-                outputs = ca.vertcat(structure.operator, ca.densify(ca.diag(hessian)) + alpha)
-                self._maximiser = Enclosure(parse(outputs, x, known))
+        self._problem, self._conditions, self._is_separable = problem, None, False
+        if structure.is_smooth:
+            hessian, outputs = jacobian(ca.gradient(structure.bifunction, y), y), structure.operator
+            is_diagonal = hessian.sparsity().row() == hessian.sparsity().get_col()
+            self._is_separable = is_diagonal and not (structure.m or ca.depends_on(hessian, y))
+            if self._is_separable:
+                outputs = ca.vertcat(outputs, ca.densify(ca.diag(hessian)) + alpha)
+            self._conditions = Enclosure(parse(outputs, x, known))
+            self._is_unheld = (
+                ~np.array(ca.which_depends(structure.rows, y, 1, False), bool)
+                if structure.m
+                else np.ones(n, bool)
+            )
 
     @quiet
-    def _steps(self, a: Array, b: Array) -> tuple[Array, Array, Array | bool]:
+    def __call__(self, a: Array, b: Array) -> tuple[Array, Array]:
+        n, problem = a.shape[1], self._problem
         least, most = self._lower - b, self._upper - a
-        if self._maximiser is None:
-            return least, most, True
-        low, high, regular = self._maximiser(a, b)
-        n = a.shape[1]
-        inverse = 1 / high[:, n:], 1 / low[:, n:]
-        first, last, _ = intervals.multiply((-high[:, :n], -low[:, :n]), inverse)
-        is_convex = (low[:, n:] > 0) & ~np.isnan(first + last)
-        return (
-            np.where(is_convex, clip(first, least, self._upper - b), least),
-            np.where(is_convex, clip(last, self._lower - a, most), most),
-            regular,
-        )
-
-    def __call__(self, a: Array, b: Array) -> Array:
-        least, most, is_defined = self._steps(a, b)
+        is_defined, is_empty = np.ones(len(a), bool), np.zeros(len(a), bool)
+        if self._conditions is not None:
+            low, high, is_defined = self._conditions(a, b)
+            # A variable that no constraint holds moves against its slope until it meets a bound.
+            margin = 1e-12 * (np.abs(a) + np.abs(b))
+            falls = (low[:, :n] > 0) & (a - margin > problem.lower)
+            rises = (high[:, :n] < 0) & (b + margin < problem.upper)
+            is_empty = ((falls | rises) & self._is_unheld).any(axis=1)
+        if self._is_separable:
+            inverse = 1 / high[:, n:], 1 / low[:, n:]
+            first, last, _ = intervals.multiply((-high[:, :n], -low[:, :n]), inverse)
+            is_convex = (low[:, n:] > 0) & ~np.isnan(first + last)
+            least, most = (
+                np.where(is_convex, clip(first, least, self._upper - b), least),
+                np.where(is_convex, clip(last, self._lower - a, most), most),
+            )
         low, high, regular = self._gradient(np.hstack([a, least]), np.hstack([b, most]))
         bound = finite_or(_norms(intervals.magnitude(low, high)), np.inf)
-        return np.where(regular & is_defined, bound * _SAFETY, np.inf)
+        return np.where(regular & is_defined, bound * _SAFETY, np.inf), is_empty
