@@ -111,7 +111,7 @@ class Instance:
 
 
 def quadratic_game(n: int, seed: int) -> Instance:
-    """Its operator is that of the game in which player i minimises x_i (A x + b)_i - A_ii x_i**2 / 2."""
+    """With the operator A x + b: player i minimises x_i (A x + b)_i - A_ii x_i**2 / 2."""
     u = np.random.default_rng(seed).uniform
     root, skew, zeros = u(-1, 1, (n, n)), np.triu(u(-1, 1, (n, n)), 1), np.zeros(n)
     A = root.T @ root + 1e-4 * np.eye(n) + skew - skew.T

@@ -80,7 +80,7 @@ class GridMarket:
         return m
 
     def minimise_potential(self) -> np.ndarray:
-        """The sales, by Ipopt on a model that suits it: no redundant rows, and a variable for each load."""
+        """The sales, by Ipopt on a model that suits it: no redundant rows, and load variables."""
         firms, (nodes, arcs) = len(self.plants), self.incidence.shape
         sales, flow, load = (
             ca.SX.sym("s", len(self.markets), firms),

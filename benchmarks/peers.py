@@ -1,4 +1,4 @@
-"""Other tools on the same instances, all judged by one residual. nashopt runs if it is installed."""
+"""Other tools on the same instances, judged by one residual. nashopt runs if it is installed."""
 
 import contextlib
 import importlib.util

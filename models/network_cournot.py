@@ -58,7 +58,7 @@ def build(
     capacity: float = 40,
     limit=50,
 ) -> pyo.ConcreteModel:
-    """Firms and markets are nodes. `paths` are sequences of nodes; `limit` is one time, or one each."""
+    """Firms and markets are nodes, and paths sequences of nodes. `limit` is one time, or a list."""
     arcs = network.arcs
     for node in {*firms, *markets} - set(network.nodes):
         raise ValueError(f"Node {node} is not in the network.")

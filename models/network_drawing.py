@@ -30,7 +30,7 @@ def draw(m, binding, positions=None, ax=None):
     limited, is_small = {a for route in binding for a in m.routes[route]}, len(positions) <= 40
     pairs = {(arc.tail, arc.head) for arc in arcs}
     for a in np.argsort(flows):
-        arc, is_used = arcs[a], flows[a] > 1e-6
+        arc, is_used = arcs[a], flows[a] >= 0.05
         tail, head = np.array(positions[arc.tail]), np.array(positions[arc.head])
         bend = 0.15 if (arc.head, arc.tail) in pairs else 0.0
         colour = BINDING if a in limited else FLOW if is_used else IDLE

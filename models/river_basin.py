@@ -1,7 +1,7 @@
 """Three firms on a river share limits on pollution at two monitoring stations.
 
 The data are those of problem A.13 in Facchinei and Kanzow, Penalty methods for the solution of
-generalized Nash equilibrium problems. The duals of the limits are the taxes that would enforce them.
+generalized Nash equilibrium problems. The limits' duals are the taxes that would enforce them.
 """
 
 import pyomo.environ as pyo

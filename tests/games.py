@@ -12,7 +12,7 @@ GAP_SOLVERS = SOLVERS[2:]
 
 
 def cournot(limit=None):
-    """Price 10 - q1 - q2 and unit cost 1 give (3, 3). With limit=8 it is (2, 2), at a dual of 0.75."""
+    """Price 10 - q1 - q2 and unit cost 1 give (3, 3). limit=8 gives (2, 2), at a dual of 0.75."""
     m = pyo.ConcreteModel()
     m.q = pyo.Var([1, 2], bounds=(0, 10))
     m.cost = pyo.Param(initialize=1, mutable=True)

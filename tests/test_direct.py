@@ -123,11 +123,14 @@ def test_the_box_grows_and_undefined_points_are_survived(variant, operator, boun
     assert m.x[0].value == approx(expected, abs=1e-3)
 
 
-def test_the_lower_bound_proves_that_there_is_no_equilibrium_in_the_box():
-    report = solve(scalar_vi(lambda x: 2 + pyo.sin(x), (None, None)), "ep_direct", **ALONE)
+def test_the_lower_bound_where_there_is_no_equilibrium():
+    m = scalar_vi(lambda x: 2 + pyo.sin(x), (None, None))
+    report = solve(m, "ep_direct", lipschitz=3.0, max_evaluations=2000, **ALONE)
     assert report.status != "optimal" and 0 <= report.lower_bound <= 0.5  # the least gap
-    near = solve(scalar_vi(lambda x: -1 - x**2, (0, None)), "ep_direct", **ALONE)
-    assert near.status == "stalled" and near.lower_bound > 0
+    report = solve(
+        scalar_vi(lambda x: -2 - x, (0, None)), "ep_direct", lipschitz="closed_form", **ALONE
+    )
+    assert report.status == "stalled" and 0 < report.lower_bound <= 2
 
 
 def test_the_size_limits(monkeypatch):

@@ -168,6 +168,14 @@ def test_an_incomplete_list_says_why(build, options, reason):
     assert len(found) or "time_limit" in options
 
 
+def test_everything_fixed():
+    m = cournot(limit=8)
+    for amount, count in ((1, 1), (5, 0)):
+        m.q.fix(amount)
+        found = ep.find_all(m)
+        assert found.complete and len(found) == count
+
+
 def test_loading_and_order():
     m = concave_cournot.build()
     found = ep.find_all(m)

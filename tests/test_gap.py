@@ -82,6 +82,11 @@ def test_the_large_routes(is_curved):
     assert ep.gap(m) == approx(0.375 * n)
 
 
+def test_a_non_convex_subproblem_is_searched():
+    m = lone_player(lambda x: (x**2 - 1) ** 2 * 9 + x**3 - 3 * x, (-1, 1), -1)  # 2 there, -2 at 1
+    assert ep.gap(m, alpha=0) == approx(4)
+
+
 def test_alpha_zero_and_unbounded():
     assert ep.gap(at(cournot(), 1, 1), alpha=0) == approx(18)
     assert ep.gap(at(with_quota(), 1, 1), alpha=0) == approx(10)

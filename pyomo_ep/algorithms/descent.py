@@ -77,11 +77,11 @@ def descend(
             )
         return accuracy, slack
 
-    gap, level, deadline = None, np.inf, _WINDOW
+    gap, level, deadline = solve(x, accuracies(0)[0], None), np.inf, _WINDOW
     for k in count():
         accuracy, slack = accuracies(k)
-        if gap is None or (inexact and accuracy != accuracies(k - 1)[0]):
-            gap = solve(x, accuracy, gap.y if gap else None)
+        if inexact and k and accuracy != accuracies(k - 1)[0]:
+            gap = solve(x, accuracy, gap.y)
         run.iterate("descent", gap.value, np.concatenate([x, gap.multipliers]))
         if not np.isfinite(gap.value):
             break

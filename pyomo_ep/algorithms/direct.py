@@ -61,7 +61,7 @@ def direct(
             break
     search.polish.last_chance(*merit.best)
     if is_exhausted:
-        raise Stop("stalled", "The Lipschitz bounds rule out an equilibrium in the search box.")
+        raise Stop("stalled", "Every rectangle is ruled out, or as small as rounding allows.")
     raise out_of_budget("check that an equilibrium exists")
 
 

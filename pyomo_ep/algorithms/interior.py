@@ -83,7 +83,7 @@ def probe(system: Scaled, n: int) -> float:
 
 
 def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float]]:
-    """Yields each iterate with its residual, until progress ends. `margin` moves the start inside."""
+    """Yields each iterate and its residual, until progress ends. It starts `margin` inside."""
     sides = _Sides(system)
     z, value, slacks = _inside(system, sides, system.start, margin)
     distances = sides.distances(z)
@@ -117,7 +117,7 @@ def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float
         solve = system.jacobian(now.z).factor(barrier + shift, sides.fixed)
         _, closing, change, reach = _direction(sides, solve, now, 0 * distances)
         reach = min(1.0, reach)
-        predicted = (distances + reach * closing) @ (now.slacks + reach * change) / count
+        predicted = float((distances + reach * closing) @ (now.slacks + reach * change)) / count
         centring = min(1.0, max((predicted / max(now.mu, 1e-300)) ** 3, 1e-3))
         length, trial = advance(solve, centring * now.mu - reach * closing * change)
         if length < 0.1:  # the corrector may mislead; a plain, well centred step cannot

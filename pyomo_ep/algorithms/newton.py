@@ -17,7 +17,7 @@ def _norm(vector: Array) -> float:
 
 
 def _step(jacobian: Jacobian, value: Array, residual: Array, shift: float, pinned: Array) -> Array:
-    """Variables that the residual sends to a bound go there; the rest take a shifted Newton step."""
+    """The pinned variables go to their bounds, and the rest take a shifted Newton step."""
     if not pinned.any():
         return jacobian.factor(shift, pinned)(-value)
     to_bounds = np.where(pinned, -residual, 0.0)

@@ -176,6 +176,7 @@ class Run:
     @quiet
     def execute(self, method: Callable[["Run"], None]) -> Outcome:
         try:
+            self.clock.check()
             if (conflict := crossed_bounds(self.problem)) is not None:
                 raise Stop("infeasible", conflict.description)
             if not self.problem.n:
@@ -187,8 +188,8 @@ class Run:
             raise AssertionError("a method ends by raising Stop")
         except Stop as stop:
             status, message = stop.status, stop.message
-        except OutOfTime:
-            status, message = "time limit", "Reached time_limit."
+        except OutOfTime as error:
+            status, message = "time limit", str(error)
         except SubproblemError as error:
             status, message = "error", str(error)
         finally:
@@ -219,7 +220,7 @@ class Run:
     def _conclude(self, status: Status, message: str) -> Outcome:
         report = Report(self.settings.solver, status, message, np.nan, None, None, 0.0)
         defect = None
-        if status not in ("infeasible", "error"):
+        if status not in ("infeasible", "error") and (self._best or status != "time limit"):
             stage, verdict = self.answer or self._last_verdict()
             certificate, defect = verdict.certificate, verdict.defect
             if certificate:

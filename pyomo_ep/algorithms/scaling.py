@@ -31,7 +31,7 @@ class Scaled:
         value, jacobian, lengths = system.value(z), system.jacobian(z), problem.size(z[: problem.n])
         self._sizes, lengths = lengths, _natural_lengths(problem, jacobian, lengths)
         energies = stationarity_scales(problem, z, value, jacobian, lengths, lengths) * lengths
-        energies = clip(typical(energies), energies / _SPREAD, energies * _SPREAD)
+        energies = clip(np.full(n, typical(energies)), energies / _SPREAD, energies * _SPREAD)
         rows, columns = energies / lengths, lengths
         if len(z) > n:
             sizes = jacobian.magnitudes(np.concatenate([lengths, np.zeros(len(z) - n)]))[n:]
@@ -73,7 +73,7 @@ class Scaled:
 
 
 def _natural_lengths(problem: Problem, jacobian: Jacobian, sizes: Array) -> Array:
-    """Shorter for a variable that is far more curved than its block's others: it has small units."""
+    """Shorter for a variable far more curved than its block's others: it has small units."""
     curvatures = np.abs(jacobian.diagonal()[: problem.n]) * sizes**2
     lengths = sizes.copy()
     if curvatures.max(initial=0.0) > 1e3 * curvatures.min(where=curvatures > 0, initial=np.inf):

@@ -41,7 +41,7 @@ def _record(run: Any) -> Report:
 
 
 def convergence(runs: Any, ax: Any = None) -> Any:
-    """The gap against the evaluations, for one solve's results, a list of them or a dict by label."""
+    """The gap against the evaluations, for one solve's results, a list, or a dict by label."""
     if not isinstance(runs, (list, tuple)) and type(runs) is not dict:
         runs = [runs]
     labelled = (
@@ -74,7 +74,7 @@ def _two_columns(translation: Translation, variables: Sequence[Any] | None) -> l
     wanted = names if variables is None else [getattr(var, "name", var) for var in variables]
     if len(wanted) != 2 or not set(wanted) <= set(names):
         raise ModelError(
-            f"A landscape needs two of the model's unknowns, and got {', '.join(map(str, wanted[:6]))}. "
+            f"A landscape needs two of the model's unknowns, and got {wanted[:6]}. "
             "Pass variables=(first, second), neither of them fixed."
         )
     return [names.index(name) for name in wanted]
@@ -177,7 +177,7 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
 
 
 def sweep(table: Sequence[Mapping[str, Any]], x: Any, y: Any, ax: Any = None) -> Any:
-    """Columns of a sweep's table against another. `y` is a component, a name, or a list of these."""
+    """Columns of a sweep's table against another. `y` is a component, a name, or a list."""
 
     def column(key: Any) -> list[Any]:
         name = getattr(key, "name", key)

@@ -11,6 +11,7 @@ from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Certificate
 from pyomo_ep.gaps.conflict import crossed_bounds, find_conflict
+from pyomo_ep.gaps.convexity import VIOLATED, assess
 from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.gaps.residual import best_defect
@@ -58,7 +59,8 @@ def gap(
 
     On C it is never negative, and 0 exactly at an equilibrium. It is NaN where the model is
     undefined. With `outer`, y ranges over P(x), where nonlinear constraints are linearised at x.
-    h is |y - x|^2 / 2, unless a `regularizer` is given.
+    h is |y - x|^2 / 2, unless a `regularizer` is given. If f(x, .) is not convex, the value is the
+    best of 30 local solves, and so a lower bound.
     """
     alpha, clock = checked("alpha", alpha, non_negative), Clock()
     translation, problem = _at_values(model)
@@ -67,12 +69,17 @@ def gap(
         read_regularizer(translation, problem, regularizer),
         pyomo_subsolver(translation, subsolver),
     )
+    oracle, x = Oracle(problem, clock, outer, h, route), problem.values
     try:
-        return Oracle(problem, clock, outer, h, route)(problem.values, alpha).value
+        value = oracle(x, alpha).value
     except SubproblemError:
         if (conflict := find_conflict(problem, 1e-9, clock)) is None:
             raise
         raise ModelError(f"{conflict.description} The gap needs a feasible model.") from None
+    if oracle.route != "closed form" and np.any(assess(problem, x).terms == VIOLATED):
+        starts = problem.scatter(problem.clip(x), 30, np.random.default_rng(0))
+        value = float(np.fmax.reduce([value, *(oracle.attempt(x, alpha, y).value for y in starts)]))
+    return value
 
 
 @quiet

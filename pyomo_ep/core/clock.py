@@ -5,7 +5,8 @@ import time
 
 
 class OutOfTime(Exception):
-    """The time limit has passed."""
+    def __str__(self) -> str:
+        return "Reached time_limit."
 
 
 class Clock:

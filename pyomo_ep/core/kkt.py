@@ -2,7 +2,7 @@
 
 The unknowns are z = (x, multipliers of the rows, weights of the kinks). Where z is inside its
 bounds the value is 0; at a lower bound it is >= 0, and at an upper bound <= 0. A kink max(a, b)
-is written w a + (1 - w) b, with 0 <= w <= 1 complementary to b - a, so that a solution may sit on it.
+is written w a + (1 - w) b, with 0 <= w <= 1 complementary to b - a, so a solution may sit on it.
 """
 
 from functools import cached_property

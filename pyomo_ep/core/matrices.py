@@ -167,7 +167,7 @@ class Pattern:
         return csc_array((values, self.rows, self._starts), shape=self.shape)
 
     def jacobian(self, values: Array, size: int) -> Jacobian:
-        """Infinite slopes count as 0: they arise on a bound, which the step then holds or leaves."""
+        """Infinite slopes count as 0: they arise on a bound, which the step holds or leaves."""
         values = finite_or(values, 0.0)
         if size == self.shape[0] <= DENSE_LIMIT:
             return DenseJacobian(self.dense(values))

@@ -34,7 +34,7 @@ class Views:
             else:
                 for child in graph.args[node]:
                     uses[child] += 3
-        chosen, blocked = [], set()
+        chosen, blocked = [], set[int]()
         for node in nodes:
             op, args = graph.ops[node], graph.args[node]
             if op == "y" or op in KINKS or not blocked.isdisjoint(args):

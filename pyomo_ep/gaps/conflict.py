@@ -110,7 +110,7 @@ def _least_violation(problem: Problem, tol: float, clock: Clock) -> Array:
 
 
 def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array | None:
-    """As `_least_violation`, over tangents of the rows that are proven convex. None if undecided."""
+    """As `_least_violation`, over tangents of the rows proven convex. None if undecided."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -119,7 +119,8 @@ def _cutting_planes(problem: Problem, tol: float, clock: Clock) -> Array | None:
     bounds = np.vstack(
         [np.column_stack([problem.lower, problem.upper]), np.tile([0, np.inf], (m, 1))]
     )
-    cuts, limits, sources = [], [], []
+    cuts: list[Any] = []
+    limits, sources = [], []
     for _ in range(_MOST_ROUNDS):
         clock.check()
         rows, (slopes, weights) = problem.rows_at(x), _linearise(problem, x)

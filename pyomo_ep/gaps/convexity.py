@@ -155,7 +155,7 @@ def _rows_with_a_dent(problem: Problem, x: Array) -> Array:
         return structure.evaluate.batch(x, points, problem.p)[2]
 
     def holds(points: Array) -> Array:
-        return (rows(points)[:, inequality] <= 0).all(axis=1)
+        return np.asarray((rows(points)[:, inequality] <= 0).all(axis=1))
 
     points = problem.scatter(problem.clip(x), sample_count(problem, 512), rng)
     points[0] = problem.clip(x)

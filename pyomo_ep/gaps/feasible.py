@@ -108,7 +108,7 @@ def implied_bounds(problem: Problem) -> tuple[Array, Array]:
 
     for _ in range(4):
         missing = np.isinf(lower).sum() + np.isinf(upper).sum()
-        for j in np.flatnonzero(np.isinf(upper - lower)):
+        for j in np.flatnonzero(np.isinf(upper - lower)).tolist():
             for ends, bound in ((1, lower), (0, upper)):
                 cuts = ladder[(ladder > lower[j]) & (ladder < upper[j])][:: 1 if ends else -1]
                 count = last_cut(j, cuts, ends) if np.isinf(bound[j]) else 0

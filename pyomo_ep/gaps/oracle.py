@@ -20,7 +20,7 @@ Subsolver = Callable[["Oracle"], Route]
 
 @dataclass(frozen=True)
 class Gap:
-    """The value is NaN where the model is undefined, and infinite if the subproblem is unbounded."""
+    """The value is NaN where the model is undefined, and infinite for an unbounded subproblem."""
 
     value: float
     y: Array
@@ -139,7 +139,7 @@ class Oracle:
         return Gap(np.nan if np.isnan(y).any() else gain + 0.0, y, solution.multipliers[:m])
 
     def attempt(self, x: Array, alpha: float, start: Array | None = None) -> Gap:
-        """As a call, but a failure counts as an undefined point, unless a subsolver keeps failing."""
+        """As a call, but a failure is an undefined point, unless a subsolver keeps failing."""
         try:
             gap = self(x, alpha, start)
         except SubproblemError:

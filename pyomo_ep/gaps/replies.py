@@ -79,7 +79,7 @@ class Replies:
     def _admissible(self, block: int, rows: Array) -> Array:
         limits = self._limits(block)
         excess = self._problem.violations(rows - self._offset)
-        return (excess <= self._row_noise)[..., limits].all(axis=-1)
+        return np.asarray((excess <= self._row_noise)[..., limits].all(axis=-1))
 
     def judge(self, block: int, y: Array) -> Reply:
         """A convex block gains at most what the slopes of its Lagrangian at x predict."""

@@ -60,7 +60,7 @@ def _callback(translation: Translation, function: Any) -> Callable[[Iterate, Arr
 
 
 def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
-    translation = translate(model)
+    translation = translate(model, clock=clock)
     problem = translation.problem()
     settings = Settings(
         solver=name,

@@ -44,7 +44,7 @@ def _ipopt(program: Program, options: dict[str, Any]) -> Ipopt:
 
 @quiet
 def optimise(model: Any, config: Any, clock: Clock) -> Answer:
-    translation = translate(model, assemble_optimisation)
+    translation = translate(model, assemble_optimisation, clock)
     problem, structure = translation.problem(), translation.structure
     program, x = _program(structure), problem.start
     status: Status

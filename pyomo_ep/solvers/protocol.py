@@ -22,6 +22,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
+from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.records import Report
 from pyomo_ep.solvers.loading import Loader, Point, attach_solution
 
@@ -82,11 +83,20 @@ class Solver(SolverBase):
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in _version().split(".") if part.isdigit())
 
-    def _answer(self, model: Any, config: Any) -> Answer:
+    def _answer(self, model: Any, config: Any, clock: Clock) -> Answer:
         raise NotImplementedError
 
+    def _answer_in_time(self, model: Any, config: Any) -> Answer:
+        clock = Clock(config.time_limit)
+        try:
+            return self._answer(model, config, clock)
+        except OutOfTime as error:  # while the model was being read
+            return Answer(
+                Report(self.name, "time limit", str(error), math.nan, None, None, clock.elapsed)
+            )
+
     def _configure(self, keywords: dict[str, Any]) -> Any:
-        """A fresh configuration. Keywords win over options={...}, which wins over solver.options."""
+        """A fresh one. Keywords win over options={...}, which wins over solver.options."""
         options = dict(self.options.items())
         for source in ("solver_options", "options"):
             options.update(keywords.pop(source, None) or {})
@@ -123,7 +133,7 @@ class Solver(SolverBase):
     def solve(self, model: Any, **kwds: Any) -> Results:
         started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
         config = self._configure(kwds)
-        answer = self._answer(model, config)
+        answer = self._answer_in_time(model, config)
         self._require_optimal(config, answer.report)
         results = Results()
         results.solver_name, results.solver_version = self.name, self.version()
@@ -169,7 +179,7 @@ class Legacy(LegacySolverWrapper, Solver):
         with open(logfile, "w", encoding="utf-8") if logfile else contextlib.nullcontext() as log:
             if log is not None:
                 config.tee = [*config.tee, log]
-            answer = self._answer(model, config)
+            answer = self._answer_in_time(model, config)
         report, condition = answer.report, _CONDITIONS[answer.report.status]
         self._require_optimal(config, report)
         results = SolverResults()

@@ -13,19 +13,19 @@ from pyomo_ep.solvers.protocol import Answer, Legacy, Solver
 class _EquilibriumSolver(Solver):
     _method: str
 
-    def _answer(self, model: Any, config: Any) -> Answer:
+    def _answer(self, model: Any, config: Any, clock: Clock) -> Answer:
         from pyomo_ep.solvers.methods import find_equilibrium
 
-        return find_equilibrium(self._method, model, config, Clock(config.time_limit))
+        return find_equilibrium(self._method, model, config, clock)
 
 
 class _Ipopt(Solver):
     _passes_unknown_options = True
 
-    def _answer(self, model: Any, config: Any) -> Answer:
+    def _answer(self, model: Any, config: Any, clock: Clock) -> Answer:
         from pyomo_ep.solvers.optimiser import optimise
 
-        return optimise(model, config, Clock(config.time_limit))
+        return optimise(model, config, clock)
 
 
 def _register(name: str, doc: str, base: type, declared: dict[str, options.Option]) -> None:

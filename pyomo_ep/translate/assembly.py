@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import value
 
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import KINKS, ONE, Form, Graph, scaled
 from pyomo_ep.core.matrices import DENSE_LIMIT
@@ -59,9 +60,11 @@ class Term:
 class Assembly:
     """Collects columns, rows and terms. `owner` maps a Var's id to its block."""
 
-    def __init__(self, owner: dict[int, int], default_owner: int | None = None) -> None:
+    def __init__(
+        self, owner: dict[int, int], clock: Clock, default_owner: int | None = None
+    ) -> None:
         self.graph = Graph()
-        self.reader = Reader(self.graph, self._variable)
+        self.reader = Reader(self.graph, self._variable, clock)
         self.columns: list[Column] = []
         self.rows: list[Row] = []
         self.terms: list[Term] = []

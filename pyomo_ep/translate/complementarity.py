@@ -84,7 +84,8 @@ def _add_condition(assembly: Assembly, term: Term, condition: Any) -> list[tuple
             for other in condition._args:  # Pyomo ignores this side, but its Var is an unknown
                 if getattr(other, "is_variable_type", bool)():
                     assembly.reader.read(other, condition)
-            return [(condition, _difference(assembly, *expression.args, condition))]
+            left, right = expression.args
+            return [(condition, _difference(assembly, left, right, condition))]
     sides = [_side(expression, condition) for expression in condition._args]
     is_range = any(side.bounds == 2 for side in sides)
     if sum(side.bounds for side in sides) != 2 or (

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import scaled
 from pyomo_ep.core.problem import SHARED
@@ -11,14 +12,14 @@ from pyomo_ep.translate.assembly import Assembly, Term
 from pyomo_ep.translate.complementarity import add_complementarity
 
 
-def assemble_equilibrium(found: Declarations) -> Assembly:
+def assemble_equilibrium(found: Declarations, clock: Clock) -> Assembly:
     check_objectives(found)
     if not (found.blocks or found.complementarities or found.outside.constraints):
         raise ModelError(
             "The model has no active Player, VariationalInequality, Bifunction or "
             "Complementarity, so there is no equilibrium to find. Declare one."
         )
-    assembly = Assembly(owners(found))
+    assembly = Assembly(owners(found), clock)
     for declared in found.blocks:
         if isinstance(declared.block, BifunctionData):
             _introduce_trials(assembly, declared)
@@ -38,7 +39,7 @@ def assemble_equilibrium(found: Declarations) -> Assembly:
     return assembly
 
 
-def assemble_optimisation(found: Declarations) -> Assembly:
+def assemble_optimisation(found: Declarations, clock: Clock) -> Assembly:
     """An ordinary model, as the problem of one player who owns everything."""
     for component in (*(declared.block for declared in found.blocks), *found.complementarities):
         raise ModelError(
@@ -49,7 +50,7 @@ def assemble_optimisation(found: Declarations) -> Assembly:
     if len(objectives) > 1:
         names = ", ".join(objective.name for objective in objectives)
         raise ModelError(f"The objectives {names} are all active. Deactivate all but one.")
-    assembly = Assembly({}, default_owner=0)
+    assembly = Assembly({}, clock, default_owner=0)
     assembly.terms.append(_cost(assembly, objectives[0], "") if objectives else Term("player", ""))
     assembly.add_rows(found.outside, 0)
     return assembly

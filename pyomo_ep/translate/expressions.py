@@ -9,6 +9,7 @@ from pyomo.core import expr as nodes
 from pyomo.core.expr import logical_expr, numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import check_if_numeric_type, native_numeric_types
 
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import FUNCTIONS, ONE, Form, Graph, constant, scaled
 
@@ -86,8 +87,8 @@ class Reader:
     `variable(var, component)` gives the form of a Var that is not fixed.
     """
 
-    def __init__(self, graph: Graph, variable: Callable[[Any, Any], Form]) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, variable: Callable[[Any, Any], Form], clock: Clock) -> None:
+        self.graph, self._clock = graph, clock
         self.parameters: list[Any] = []  # mutable Params and fixed Vars
         self.parameter_nodes: list[int] = []
         self.variables: list[Any] = []  # those that are not fixed, in order of appearance
@@ -102,6 +103,7 @@ class Reader:
 
     def read(self, expression: Any, component: Any) -> Form:
         """The form of an expression. `component` is named in errors."""
+        self._clock.check()
         self._roots.append(expression)
         self._component = component
         try:

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import Var, value
 
 from pyomo_ep.core.arrays import largest, quiet
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import Form, Graph
 from pyomo_ep.core.problem import Problem
@@ -53,7 +54,7 @@ def read_regularizer(
             f"The regularizer uses {var.name}, which is no unknown of the model. Fix it."
         )
 
-    reader, trials = Reader(graph, refuse), Var(range(problem.n))
+    reader, trials = Reader(graph, refuse, Clock()), Var(range(problem.n))
     trials.construct()
     x, y = ([graph.append(leaf) for _ in range(problem.n)] for leaf in "xy")
     used = [j for j, column in enumerate(translation.columns) if column.var is not None]

@@ -15,6 +15,7 @@ from pyomo.core import value
 from pyomo.core.base.param import Param
 
 from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.core.symbolic import Compiled
@@ -25,7 +26,7 @@ from pyomo_ep.translate.equilibrium import assemble_equilibrium
 _INFINITE = 1e19  # as in Ipopt and most modelling systems
 _KEPT = 4  # translations; a rule's closure can tie a model to its own, so weak keys are not enough
 
-Assemble = Callable[[Declarations], Assembly]
+Assemble = Callable[[Declarations, Clock], Assembly]
 
 
 class Translation:
@@ -179,14 +180,16 @@ _recent_lock = threading.Lock()
 
 
 @quiet
-def translate(model: Any, assemble: Assemble = assemble_equilibrium) -> Translation:
+def translate(
+    model: Any, assemble: Assemble = assemble_equilibrium, clock: Clock | None = None
+) -> Translation:
     """The model's translation, reused if its structure has not changed."""
     found = collect(model)
     with _recent_lock:
         translation = _recent.pop(model, None)
     if not (translation and translation.assemble is assemble and translation.describes(found)):
         translation = None  # frees the old one before the new one is built
-        assembly = assemble(found)
+        assembly = assemble(found, clock or Clock())
         check_variables(model, assembly.reader.variables)
         assembly.refuse_unowned()
         translation = Translation(found, assembly, assemble)

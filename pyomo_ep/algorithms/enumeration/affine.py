@@ -61,23 +61,23 @@ class AffineFaces:
         for k in np.flatnonzero(is_singular & ~is_hopeless):
             ends = self._extremes(lower[k], upper[k], rises[k] | free[k], falls[k] | free[k])
             points += ends or []
-            is_long = bool(ends) and largest((ends[0] - ends[1])[: self._n]) > 1e-7 * max(
-                1, largest(ends[0][: self._n])
-            )
-            if ends is None or is_long:
+            if ends is None or (ends and self._are_apart(*ends)):
                 continua.append(int(k))
         return points, continua
+
+    def _are_apart(self, first: Array, second: Array) -> bool:
+        return largest((first - second)[: self._n]) > 1e-7 * max(1, largest(first[: self._n]))
 
     def _extremes(
         self, lower: Array, upper: Array, rises: Array, falls: Array
     ) -> list[Array] | None:
-        """A face's two ends along a generic direction in x: none if it is empty, None if unknown."""
+        """A face's two ends along a generic direction: none if it is empty, None if unknown."""
         from scipy.optimize import linprog
 
         self._clock.check()
         direction = np.zeros(len(lower))
         direction[: self._n] = np.random.default_rng(0).uniform(1, 2, self._n)
-        ends = []
+        ends: list[Array] = []
         for sign in (1, -1):
             result = linprog(
                 sign * direction,

@@ -1,6 +1,7 @@
 """Boxes in the space of the KKT unknowns, each with the roles that its unknowns may still play."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Boxes:
     def __len__(self) -> int:
         return len(self.lower)
 
-    def __getitem__(self, chosen: Array | slice) -> "Boxes":
+    def __getitem__(self, chosen: Any) -> "Boxes":
         return Boxes(self.lower[chosen], self.upper[chosen], self.roles[chosen])
 
     @property

@@ -1,6 +1,7 @@
 """Interval tests that shrink or discard boxes, and never lose a solution."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Pruner:
         rows = slice(self._n, self._n + self._m)
         start = system.point(problem.start)[None]
         normals = finite_or(self.slopes(start, start)[0][0][0, : self._n, rows], 0.0)
-        self._is_straight = ~varies[: self._n, rows].any(axis=0)
+        self._is_straight: Any = ~varies[: self._n, rows].any(axis=0)
         normals = normals * (problem.lower < problem.upper)[:, None]
         normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True, initial=0.0), 1e-300)
         self._normals = normals / np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
@@ -105,7 +106,7 @@ class Pruner:
         return Boxes(lower, upper, roles), roles.all(axis=1) & (lower <= upper).all(axis=1)
 
     def by_signs(self, boxes: Boxes) -> Boxes:
-        """Also drops faces with dependent gradients: by Caratheodory, others hold their solutions."""
+        """Also drops faces with dependent gradients: by Caratheodory, others hold their points."""
         if (own := self._unheld).size:
             (middle, spread), smooth = self.slopes(boxes.lower, boxes.upper)
             is_peak = ((middle + spread)[:, own, own] < 0) & smooth[:, None]

@@ -184,6 +184,10 @@ def take_census(
     if crossed_bounds(problem) is not None:
         return Census([], [], 0.0, nothing, nothing, 0)
     found = Collection(problem, tol, Clock(None if time_limit is None else 0.8 * time_limit))
+    if not n:  # everything is fixed
+        multipliers = kkt_system(problem).point(np.zeros(0))
+        found.account_for(multipliers, multipliers, True)
+        return Census(found.equilibria, [], 0.0, nothing, nothing, 0)
     search = _Search(problem, found, most_boxes, progress)
     lower, upper = problem.lower, problem.upper
     whole = Boxes(lower[None], upper[None], np.zeros((1, n), np.int8))
