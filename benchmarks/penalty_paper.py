@@ -92,7 +92,7 @@ def main() -> None:
     for title, cases in TABLES.items():
         cases = list(cases.items())[-1 if quick else 0 :]
         rows = [
-            [label, *from_random_starts(m, 1 if quick else 20, options)] for label, options in cases
+            [label, *from_random_starts(m, 1 if quick else 50, options)] for label, options in cases
         ]
         heads = [title.partition(": ")[2], "iterations", "null steps", "subproblems", "converged"]
         print_table(title, heads, rows)

@@ -135,7 +135,7 @@ def test_the_network_from_zero_flow():
     report = solve(by_penalty, "ep_penalty", polish=False, step_tolerance=1e-2)
     solved(by_direct, "ep_direct")
     assert values(by_penalty.sales) == approx(values(by_direct.sales), abs=0.05)
-    assert report.null_steps and report.subproblem_solves < 50
+    assert report.null_steps and report.subproblem_solves < 20
 
 
 def test_the_two_scalar_examples():

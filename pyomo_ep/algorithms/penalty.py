@@ -24,7 +24,6 @@ from pyomo_ep.gaps.oracle import Gap
 
 _MOST_NULL_STEPS = 300
 _LEAST_ALPHA = 1e-12  # times the first; below it the subproblem is no longer strictly convex
-_PAPER_STEP = 1e-2  # the paper stops here
 
 
 def _norm(vector: Array, p: float) -> float:
@@ -138,8 +137,7 @@ def _iterates(
                 x, point, alpha, epsilon, parameters.delta, parameters.eta
             ):
                 break
-            # Past the paper's accuracy the demand fades, as psi falls with the step's square.
-            wanted = parameters.beta * length * min(1.0, length / _PAPER_STEP) ** 2
+            wanted = parameters.beta * length**2
             evaluate = partial(penalty.at, alpha=alpha, epsilon=epsilon, start=start)
             line = Line(run.problem, x, direction, evaluate)
             found = line.backtrack(attrgetter("psi"), point.psi, wanted, parameters.gamma, 2)
