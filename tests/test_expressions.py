@@ -132,7 +132,7 @@ def test_derivatives_match_differences(tree, point):
     assume(all(end is not None and abs(end) < 1e4 for pair in ends for end in pair))
     differences = [float((above - below) * 2**25) for above, below in ends]
     assume(all(1e-6 < abs(d) < 1e4 or d == 0 for d in differences) and any(differences))
-    slopes = kkt_system(translate(model(tree, point)).problem()).jacobian(point).explicit()[0]
+    slopes = kkt_system(translate(model(tree, point)).problem()).jacobian(point).matrix[0]
     assert slopes == approx(differences, rel=1e-4, abs=1e-6)
 
 

@@ -48,7 +48,7 @@ def _round(run: Run, origin: Array) -> None:
     z = system.point(defined_point(run, origin))
     run.iterate("homotopy", run.measure(z).residual, z)
     scaled = Scaled(run, z)
-    most = 100 * min(problem.n + 2, 30) if search.is_small else 100
+    most = 100 * min(problem.n + 2, 30) if search.is_small else max(100, 300_000 // len(z))
     search.newton(scaled.unscale(homotopy(scaled, scaled.start, most)))
     search.follow_leads()
     search = LocalSearch(run, "multistart")

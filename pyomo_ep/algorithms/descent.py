@@ -13,7 +13,8 @@ import numpy as np
 
 from pyomo_ep.algorithms.inexact import InexactOracle
 from pyomo_ep.algorithms.line import Line
-from pyomo_ep.algorithms.local import Polish, defined_point
+from pyomo_ep.algorithms.local import defined_point
+from pyomo_ep.algorithms.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import project, require_convex_set

@@ -6,9 +6,10 @@ approach. docs/methods.md lists the departures from the paper.
 
 import numpy as np
 
-from pyomo_ep.algorithms.local import LocalSearch, Polish, defined_point
+from pyomo_ep.algorithms.local import LocalSearch, defined_point
 from pyomo_ep.algorithms.merit import Merit
 from pyomo_ep.algorithms.partition import Partition
+from pyomo_ep.algorithms.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.algorithms.sdbox import CoordinateSearch
 from pyomo_ep.core.arrays import Array

@@ -9,9 +9,6 @@ from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DENSE_LIMIT
-from pyomo_ep.gaps.residual import Defect
-
-_HANDOVER = 1e-3  # the residual at which a method's point is left to the polish
 
 
 def defined_point(run: Run, x: Array) -> Array:
@@ -68,12 +65,11 @@ class LocalSearch:
     def _shown(self, name: str) -> str | None:
         return name if self._stage is None else None
 
-    def newton(self, z: Array, name: str = "newton", patience: int = 4) -> Array:
+    def newton(self, z: Array, name: str = "newton", patience: int = 4) -> None:
         run = self._run
         z, converged = sharpen(run, z, self._shown(name), patience)
         if converged or not self.is_small or len(z) > run.problem.n:
             run.offer(self._stage or name, run.measure(z))
-        return z
 
     def _inside(self, z: Array, room: Array | float, name: str) -> Scaled:
         """In the units of a point off the bounds: on them, slopes can be 0 or infinite."""
@@ -109,14 +105,14 @@ class LocalSearch:
                 break
         self.newton(z, "continuation")
 
-    def quick(self, x: Array, multipliers: Array | None = None) -> None:
+    def quick(self, x: Array) -> None:
         """The moves that suit a search from many points."""
-        z = self._system.point(defined_point(self._run, x), multipliers)
+        z = self._system.point(defined_point(self._run, x))
         if self.is_small:
             self.newton(z, patience=2)
         if len(z) > len(x) or not self.is_small:
             self.interior(z)
-        elif self.is_small:
+        else:
             self.continuation(z, 100)
 
     def thorough(self, x: Array, multipliers: Array | None = None) -> None:
@@ -133,7 +129,7 @@ class LocalSearch:
         else:
             self.interior(z, attempts=4 if self.is_small else 2)
             run.require_feasible()
-            self.continuation(z, 200 if self.is_small else 40)
+            self.continuation(z, 200 if self.is_small else max(40, 200_000 // len(z)))
         self.follow_leads()
 
     def _resume(self, z: Array) -> None:
@@ -149,37 +145,3 @@ class LocalSearch:
             if not self._run.leads:
                 break
             self.quick(self._run.leads.pop())
-
-
-class Polish:
-    """Watches a method's iterates, and ends the run once one is, or sharpens to, an equilibrium."""
-
-    def __init__(self, run: Run, stage: str) -> None:
-        self._run, self._stage = run, stage
-        self._threshold, self._calls, self._next_try = _HANDOVER, 0, 100
-
-    def check(self, x: Array, multipliers: Array) -> None:
-        run = self._run
-        defect = run.measure(np.concatenate([x, multipliers]))
-        self._calls += 1
-        if not run.settings.polish:
-            run.offer(self._stage, defect)
-        elif defect.residual <= self._threshold:
-            self._threshold = defect.residual / 10
-            self._sharpen(defect)
-        elif self._calls >= self._next_try:  # the method is slow here
-            self._next_try *= 3
-            self._sharpen(defect)
-
-    def last_chance(self, x: Array, multipliers: Array) -> None:
-        run = self._run
-        defect = run.measure(np.concatenate([x, multipliers]))
-        if run.settings.polish:
-            self._sharpen(defect)
-        run.offer(self._stage, defect)
-
-    def _sharpen(self, defect: Defect) -> None:
-        is_close = defect.residual <= _HANDOVER
-        search = LocalSearch(self._run, self._stage if is_close else f"{self._stage}, then newton")
-        search.newton(defect.z)
-        search.interior(defect.z, margin=1e-2 if is_close else 1.0)

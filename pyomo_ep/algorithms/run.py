@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.kkt import kkt_system
@@ -153,13 +153,18 @@ class Run:
             return measure(problem, point)
         return best_defect(problem, point[:n], point[n:], self.settings.tol, self.clock)
 
+    def _is_near_miss(self, defect: Defect) -> bool:
+        """Newton that stalls just inside tol may be beside no solution: that is a last resort."""
+        problem, x = self.problem, defect.z[: self.problem.n]
+        rounding = 1e-9 + 1e-14 * largest(x / problem.unit(x))
+        is_blunt = rounding < defect.residual <= self.settings.tol
+        return is_blunt and self.settings.polish and problem.n <= DENSE_LIMIT
+
     def offer(self, stage: str, defect: Defect) -> None:
         """End the run if the point is an equilibrium."""
         tol, n = self.settings.tol, self.problem.n
         self.remember(f"{stage} ", defect.residual, defect.z)
-        # Newton that stalls just inside tol may sit at a near miss: that is a last resort.
-        is_near_miss = self.settings.polish and n <= DENSE_LIMIT and defect.residual > 1e-9
-        if defect.residual > tol or is_near_miss:
+        if defect.residual > tol or self._is_near_miss(defect):
             return
         x = defect.z[:n]
         known = [v for _, v in self._refuted if np.allclose(v.defect.z[:n], x, 10 * tol, 10 * tol)]
@@ -206,7 +211,7 @@ class Run:
         defects = {s: measure(problem, system.point(z[:n], z[n:])) for s, z in points.items()}
         stage = min(defects, key=lambda name: defects[name].residual)
         defect, remaining = defects[stage], self.clock.remaining + _GRACE
-        if self._refuted and not any(tol >= d.residual > 1e-9 for d in defects.values()):
+        if self._refuted and not any(map(self._is_near_miss, defects.values())):
             return self._refuted[0]
         if n <= DENSE_LIMIT or defect.residual <= tol:
             clock = Clock(max(remaining, _GRACE))

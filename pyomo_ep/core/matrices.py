@@ -33,9 +33,6 @@ class Jacobian(Protocol):
     def factor(self, shift: Array | float, pinned: Array) -> Solve:
         """A solver whose answers are 0 on the pinned variables, and NaN if it is singular."""
 
-    def explicit(self) -> Any:
-        """The matrix, as an array or a sparse array."""
-
 
 @dataclass(frozen=True)
 class DenseJacobian:
@@ -58,9 +55,6 @@ class DenseJacobian:
 
     def scaled(self, rows: Array, columns: Array) -> "DenseJacobian":
         return DenseJacobian(self.matrix * rows[:, None] * columns)
-
-    def explicit(self) -> Array:
-        return self.matrix
 
     def factor(self, shift: Array | float, pinned: Array) -> Solve:
         free = ~pinned
@@ -123,10 +117,6 @@ class SparseJacobian:
         border = np.where(border > 0, border, 1.0)
         rows, columns = np.concatenate([rows, 1 / border]), np.concatenate([columns, border])
         return SparseJacobian(_rescale(self.matrix, rows, columns), self.size, self.pivoting)
-
-    def explicit(self) -> Any:
-        matrix, size = self.matrix, self.size
-        return matrix[:size, :size] + matrix[:size, size:] @ matrix[size:, :size]
 
     def factor(self, shift: Array | float, pinned: Array) -> Solve:
         from scipy.sparse import diags_array
