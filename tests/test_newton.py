@@ -68,6 +68,13 @@ def test_a_degenerate_transport_problem_with_redundant_rows(scale):
     assert solve(m, "ep_newton").status == "infeasible"
 
 
+@pytest.mark.parametrize("solver", ["ep_descent", "ep_penalty"])
+def test_the_polish_reaches_rounding_error_on_a_sparse_model(solver):
+    m = many_firms(160)
+    m.small = pyo.Constraint(range(160), rule=lambda m, i: m.q[i] ** 4 <= 1)
+    assert solved(m, solver).certificate.residual < 1e-11
+
+
 def test_a_large_infeasible_model():
     m = many_firms(600)
     m.small = pyo.Constraint(range(600), rule=lambda m, i: m.q[i] ** 4 <= 1)

@@ -122,7 +122,7 @@ class LocalSearch:
         if self.is_small:
             self.newton(z, patience=2)
         elif multipliers is not None:
-            self._resume(z)
+            self.resume(z)
         if self.is_small and len(z) == problem.n:
             self.continuation(z, 200)
             self.interior(z, attempts=2)
@@ -132,8 +132,8 @@ class LocalSearch:
             self.continuation(z, 200 if self.is_small else max(40, 200_000 // len(z)))
         self.follow_leads()
 
-    def _resume(self, z: Array) -> None:
-        """From the solution of a large model whose data have changed since."""
+    def resume(self, z: Array) -> None:
+        """For a large model, from near a solution: of earlier data, or of another method."""
         run, system = self._run, Scaled(self._run, z, self._shown("newton"))
         scaled, residual = settle(system, system.start)
         if residual < NEAR:

@@ -40,5 +40,8 @@ class Polish:
     def _sharpen(self, defect: Defect) -> None:
         is_close = defect.residual <= _HANDOVER
         search = LocalSearch(self._run, self._stage if is_close else f"{self._stage}, then newton")
-        search.newton(defect.z)
+        if search.is_small:
+            search.newton(defect.z)
+        else:
+            search.resume(defect.z)
         search.interior(defect.z, margin=1e-2 if is_close else 1.0)

@@ -29,7 +29,6 @@ class Scaled:
         run.count()
         n, m = problem.n, problem.structure.m
         value, jacobian, lengths = system.value(z), system.jacobian(z), problem.size(z[: problem.n])
-        self._sizes, lengths = lengths, _natural_lengths(problem, jacobian, lengths)
         energies = stationarity_scales(problem, z, value, jacobian, lengths, lengths) * lengths
         energies = clip(np.full(n, typical(energies)), energies / _SPREAD, energies * _SPREAD)
         rows, columns = energies / lengths, lengths
@@ -68,20 +67,8 @@ class Scaled:
     def is_stale(self, z: Array) -> bool:
         """Whether z is of another size than the point that set the units."""
         problem = self._run.problem
-        ratio = problem.size(self.unscale(z)[: problem.n]) / self._sizes
+        ratio = problem.size(self.unscale(z)[: problem.n]) / self._columns[: problem.n]
         return largest(np.log2(ratio)) > 4
-
-
-def _natural_lengths(problem: Problem, jacobian: Jacobian, sizes: Array) -> Array:
-    """Shorter for a variable far more curved than its block's others: it has small units."""
-    curvatures = np.abs(jacobian.diagonal()[: problem.n]) * sizes**2
-    lengths = sizes.copy()
-    if curvatures.max(initial=0.0) > 1e3 * curvatures.min(where=curvatures > 0, initial=np.inf):
-        for columns in problem.structure.columns:
-            own = curvatures[columns]
-            usual = np.sort(own[own > 0])[(np.count_nonzero(own) - 1) // 2] if own.any() else 1.0
-            lengths[columns] /= np.sqrt(np.maximum(own / (1e2 * usual), 1.0))
-    return lengths
 
 
 def _row_energies(problem: Problem, energies: Array) -> Array:

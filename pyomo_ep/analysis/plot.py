@@ -12,6 +12,7 @@ from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.core.records import Report
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.oracle import Oracle
+from pyomo_ep.modeling.blocks import members
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.translate.translation import Translation, translate
 
@@ -71,6 +72,8 @@ def _mark(ax: Any, equilibria: Iterable[Any] | None, names: Sequence[str]) -> No
 
 def _two_columns(translation: Translation, variables: Sequence[Any] | None) -> list[int]:
     names = [column.name for column in translation.columns]
+    if hasattr(variables, "is_indexed"):
+        variables = list(members(variables))
     wanted = names if variables is None else [getattr(var, "name", var) for var in variables]
     if len(wanted) != 2 or not set(wanted) <= set(names):
         raise ModelError(

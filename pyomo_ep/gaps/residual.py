@@ -142,7 +142,7 @@ def best_defect(
     """With the given multipliers if they are good enough, and otherwise with fitted ones."""
     system = kkt_system(problem)
     defect = measure(problem, system.point(x, multipliers))
-    if len(defect.z) == len(x) or defect.residual <= tol or np.isnan(defect.value).any():
+    if len(x) in (0, len(defect.z)) or defect.residual <= tol or np.isnan(defect.value).any():
         return defect
     fitted = _fit_multipliers(problem, x, tol, clock)
     if fitted is None:
