@@ -16,6 +16,7 @@ from pyomo_ep.gaps.curvature import Curvatures
 PROVEN, SAMPLED, VIOLATED = 0, 1, 2
 _NAMES: tuple[Convexity, ...] = ("proven", "sampled", "violated")
 _MOST_HESSIANS = 200  # functions examined one by one
+_MOST_OPEN = 5  # interval Hessians that may prove nothing: they are dear, and the proof has failed
 _MOST_VARIABLES = 500  # of a Hessian whose eigenvalues are computed
 _MOST_NONLINEAR = 6  # of a Hessian whose domain is divided to bound it
 
@@ -53,8 +54,10 @@ def assess(problem: Problem, x: Array, rows_only: bool = False) -> Assessment:
         doubtful[doubtful] = ~proven
     states = np.where(doubtful, SAMPLED, PROVEN)
     if structure.is_smooth:
+        left_open = 0
         for k in np.flatnonzero(doubtful & ~is_equality)[:_MOST_HESSIANS]:
-            states[k] = _by_hessian(problem, x, int(k))
+            states[k] = _by_hessian(problem, x, int(k), use_intervals=left_open < _MOST_OPEN)
+            left_open += states[k] == SAMPLED
     if states.any():
         bulges, sags = _sample_chords(problem, x)
         states[(states == SAMPLED) & (bulges | (sags & is_equality))] = VIOLATED
@@ -82,7 +85,7 @@ def _hessian(structure: Structure, position: int) -> tuple[SX, Array, Compiled |
     return matrix, columns, Compiled([structure.x, structure.p], [ca.densify(matrix)])
 
 
-def _by_hessian(problem: Problem, x: Array, position: int) -> int:
+def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) -> int:
     """SAMPLED if it leaves the question open."""
     structure, found = problem.structure, _hessian(problem.structure, position)
     if found is None:
@@ -94,6 +97,8 @@ def _by_hessian(problem: Problem, x: Array, position: int) -> int:
         if largest(values) == np.inf:
             return SAMPLED
         return PROVEN if _is_positive(values[None], 0 * values[None])[0] else VIOLATED
+    if not use_intervals:
+        return SAMPLED
     lower, upper = problem.lower[columns][None], problem.upper[columns][None]
     known = [(structure.x, x), (structure.p, problem.p)]
     enclose = Enclosure(parse(matrix, take(structure.y, columns), known))
