@@ -33,13 +33,9 @@ def values(var) -> np.ndarray:
 
 def print_table(title: str, heads, rows) -> None:
     def cell(value) -> str:
-        return (
-            f"{value:.3g}"
-            if isinstance(value, float) and value < 999
-            else f"{value:.0f}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.3g}" if value < 999 else f"{value:.0f}"
 
     print(f"\n{title}\n")
     for row in (heads, ["---"] * len(heads), *rows):
@@ -84,7 +80,9 @@ def save_profiles(path: Path, costs: dict, sizes: dict | None = None) -> None:
         ax.set(ylabel="share solved")
     for ax in grid[0]:
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if x in (2, 5) else "")
+        marks = (1.5, 2) if ax.reach < 3 else (2, 5)
+        ax.set_xticks([x for x in marks if x <= 1.05 * ax.reach], minor=True)
+        ax.xaxis.set_minor_formatter("{x:g}")
     figure.legend(
         lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False
     )

@@ -74,15 +74,22 @@ def by_shipping_costs(factors) -> None:
 def by_bounds(cases) -> None:
     m = network_cournot.build()
     scenarios = [{"capacity": dict(zip(m.firms, case)), "limit": case[3]} for case in cases]
-    table = ep.sweep(m, scenarios, "ep_penalty", outputs=[m.sales, m.travel_time], progress=False)
+    outputs = [m.sales, m.travel_time, m.volume]
+    table = ep.sweep(m, scenarios, "ep_penalty", outputs=outputs, progress=False)
     rows = []
     for case, row in zip(cases, table):
         assert row["status"] == "optimal"
         sales = [" + ".join(f"{row[m.sales[i, j].name]:.2f}" for j in m.markets) for i in m.firms]
-        binding = [r for r in m.routes if row[m.travel_time[r].name] > case[3] - 1e-6]
+        binding = [
+            f"{name}: {sum(row[m.volume[a].name] for a in route):.1f}"
+            for name, route in m.routes.items()
+            if row[m.travel_time[name].name] > case[3] - 1e-6
+        ]
         rows.append([", ".join(map(str, case[:3])), case[3], *sales, ", ".join(binding)])
     print_table(
-        "Table 9", ["capacities", "limit", "firm 1", "firm 2", "firm 3", "binding paths"], rows
+        "Table 9",
+        ["capacities", "limit", "firm 1", "firm 2", "firm 3", "flows on binding paths"],
+        rows,
     )
 
 

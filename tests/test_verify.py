@@ -105,6 +105,22 @@ def test_a_global_minimum_passes_though_convexity_fails():
     assert certificate and certificate.convexity == "violated"
 
 
+@pytest.mark.parametrize(("room", "gain"), [(1, 0), (4, 30 - 3.321**2)])
+def test_one_hidden_reply_is_found_among_many_nonconvex_players(room, gain):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(12), bounds=(0, 5), initialize=1)
+    m.player = ep.Player(range(12))
+    for i, player in m.player.items():
+        player.controls(m.x[i])
+        cost = _well(m.x[i]) if i == 10 else -pyo.exp(-((m.x[i] - 1) ** 2))
+        player.cost = pyo.Objective(expr=cost + m.x[i - 1 if i else 11])
+    m.total = pyo.Constraint(expr=sum(m.x.values()) <= 12 + room)
+    m.of_others = pyo.Constraint(expr=m.x[0] == m.x[1])
+    certificate = ep.verify(m)
+    assert certificate.is_equilibrium == (gain == 0)
+    assert certificate.regret[m.player[10]] == approx(gain, abs=1e-5)
+
+
 @pytest.mark.parametrize("solver", ["ep", "ep_newton", "ep_direct"])
 def test_a_refuted_point_leads_to_the_better_one(solver):
     m = lone_player(_well, (0, 5), 1)
