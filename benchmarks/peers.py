@@ -96,7 +96,7 @@ def hard_problems(n: int, count: int, names) -> list:
 
 
 def with_nashopt(game: Instance):
-    """Its answer, the seconds of a first solve, which compiles, and those of a second."""
+    """Its answer, its seconds, and those less the time that it reports for compiling."""
     import jax.numpy as jnp
     from nashopt import GNEP
 
@@ -105,7 +105,7 @@ def with_nashopt(game: Instance):
     with contextlib.redirect_stdout(io.StringIO()):
         problem, set_up = timed(GNEP, [1] * n, f=costs, lb=game.lower, ub=game.upper)
         solution, first = timed(problem.solve, np.zeros(n), verbose=0)
-        return solution.x, set_up + first, timed(problem.solve, np.zeros(n), verbose=0)[1]
+        return solution.x, set_up + first, first - solution.stats.jax_jit_time
 
 
 def games(n: int, count: int, has_nashopt: bool) -> list:
@@ -117,7 +117,7 @@ def games(n: int, count: int, has_nashopt: bool) -> list:
         results = {"ep": (values(m.x), seconds)}
         if has_nashopt:
             x, first, second = with_nashopt(game)
-            results |= {"nashopt, with compiling": (x, first), "nashopt, compiled": (x, second)}
+            results |= {"nashopt, with compiling": (x, first), "nashopt, without": (x, second)}
         for name, (x, seconds) in results.items():
             outcomes.setdefault(name, []).append((game.is_solution(x), seconds))
     medians = {name: np.median([seconds for _, seconds in runs]) for name, runs in outcomes.items()}

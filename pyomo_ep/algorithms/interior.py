@@ -14,6 +14,8 @@ from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.factorisation import Solve
 from pyomo_ep.core.kkt import natural_residual
 
+WARM = 0.005  # the margin of a start beside a solution
+
 
 class _Sides:
     """The finite bounds, as one list: `distances(z)` are positive inside them."""
@@ -67,8 +69,12 @@ def _direction(
 def _inside(system: Scaled, sides: _Sides, z: Array, margin: float) -> tuple[Array, Array, Array]:
     """z moved off its bounds, its value, and slacks to match."""
     room = np.minimum(margin, (system.ceiling - system.floor) / 4)
+    if margin <= WARM:  # a variable that is pressed on its bound moves less
+        room /= np.fmax(1.0, np.abs(system.value(z)) / margin).clip(max=1e6)
     z = clip(z, system.floor + room, system.ceiling - room)
     value = system.value(z)
+    if margin <= WARM:  # perfectly centred, which halves the iterations
+        return z, value, margin**2 / sides.distances(z)
     least = margin * np.minimum(1, margin / sides.distances(z))
     return z, value, np.maximum(sides.sign * value[sides.index], 0.0) + least
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.interior import interior_point, probe
+from pyomo_ep.algorithms.interior import WARM, interior_point, probe
 from pyomo_ep.algorithms.newton import NEAR, continuation, newton, settle
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.algorithms.scaling import Scaled
@@ -138,6 +138,9 @@ class LocalSearch:
         scaled, residual = settle(system, system.start)
         if residual < NEAR:
             run.offer(self._stage or "newton", run.measure(system.unscale(scaled)))
+        name = "interior newton"
+        reached, _ = _follow_central_path(Scaled(run, z, self._shown(name)), WARM)
+        run.offer(self._stage or name, run.measure(reached))
         self.interior(z, margin=0.05)
 
     def follow_leads(self) -> None:
