@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, clip
 from pyomo_ep.core.matrices import DENSE_LIMIT, Jacobian, Pattern
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, Compiled, jacobian, take
+from pyomo_ep.core.symbolic import SX, Compiled, jacobian, stacked, take
 
 
 class System(Protocol):
@@ -42,7 +42,7 @@ class Conditions:
         self._structure = structure
         nodes, x, y = structure.nodes, structure.x, structure.y
         self._multipliers = ca.SX.sym("multiplier", structure.m + len(nodes.kinks))
-        self.z = ca.vertcat(x, self._multipliers)
+        self.z = stacked(x, self._multipliers)
         self._sums = ca.SX.sym("aggregate", len(nodes.aggregates))
         trial_sums = ca.SX.sym("trial_aggregate", len(nodes.trial_aggregates))
         twins = list(nodes.trial_aggregates.values())
@@ -57,7 +57,7 @@ class Conditions:
                 gradient += ca.jtimes(of_trial, y, ca.gradient(lagrangian, trial_sums), True)
             trial = ca.vertcat(y, trial_sums)
             current = ca.vertcat(x, take(self._sums, list(nodes.trial_aggregates)))
-        self._lifted = ca.substitute(ca.densify(ca.vertcat(gradient, slacks)), trial, current)
+        self._lifted = ca.substitute(ca.densify(stacked(gradient, slacks)), trial, current)
         self.values = self._expand(self._lifted)
         self.evaluate = Compiled([self.z, structure.p], [self.values])
 

@@ -21,7 +21,13 @@ def take(vector: SX, positions: Sequence[int] | Array) -> SX:
     if not len(positions):
         return ca.SX(0, 1)
     positions = positions.tolist() if isinstance(positions, np.ndarray) else list(positions)
-    return vector.get_nz(False, positions).reshape((len(positions), 1))
+    taken = vector.get_nz(False, positions)
+    return taken if taken.size2() == 1 else taken.T
+
+
+def stacked(top: SX, bottom: SX) -> SX:
+    """CasADi's own is slow enough to show in a small model's solve, even with nothing to add."""
+    return ca.vertcat(top, bottom) if bottom.numel() else top
 
 
 def is_nonlinear(outputs: SX, symbols: SX) -> Array:
@@ -67,7 +73,7 @@ def _emit_sums(values: SX, forms: list[Form]) -> SX:
     terms = [node for form in forms for node in form]
     rows = [row for row, form in enumerate(forms) for _ in form]
     pattern = ca.Sparsity(len(forms), len(terms), list(range(len(terms) + 1)), rows)
-    weights = ca.DM(pattern, ca.DM([weight for form in forms for weight in form.values()]))
+    weights = ca.DM(pattern, [weight for form in forms for weight in form.values()])
     return ca.mtimes(weights, take(values, terms))
 
 

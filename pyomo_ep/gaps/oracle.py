@@ -11,7 +11,7 @@ from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, Compiled, take
+from pyomo_ep.core.symbolic import SX, Compiled, stacked, take
 from pyomo_ep.gaps.program import Program, Route, Task
 from pyomo_ep.gaps.routes import lowest_points, minimise, route_name
 
@@ -50,7 +50,7 @@ def _program(structure: Structure, outer: bool, lifted: bool, regularizer: SX | 
         v,
         ca.vertcat(x, structure.p, alpha),
         ca.sum1(terms - structure.costs) + alpha * h,
-        ca.vertcat(rows, arms),
+        stacked(rows, arms),
         is_smooth=not structure.jumps and (lifted or not structure.nodes.kinks),
     )
 

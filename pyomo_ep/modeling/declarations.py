@@ -57,7 +57,7 @@ def _active(block: BlockData, ctype: Any) -> Iterator[Any]:
 
 
 def _refuse_ignored_components(block: BlockData) -> None:
-    for ctype in block.collect_ctypes(active=True, descend_into=False):
+    for ctype in block.collect_ctypes(descend_into=False):
         if ctype in _READ or ctype is pyo.Suffix:
             continue
         for component in block.component_objects(ctype, active=True, descend_into=False):
