@@ -31,7 +31,7 @@ def inner_evaluations(n: int, seed: int, options: dict) -> float:
 def main() -> None:
     args, costs, rows = arguments(__doc__), {}, []
     for n in (5,) if args.quick else (5, 10, 20, 50):
-        seeds = range(2 if args.quick else 30)
+        seeds = range(2 if args.quick else 100)
         counts = {
             name: np.array([inner_evaluations(n, s, o) for s in seeds])
             for name, o in METHODS.items()
