@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
+from hypothesis import strategies as st
 
 import pyomo_ep as ep
 
 SOLVERS = ["ep", "ep_newton", "ep_direct", "ep_descent", "ep_penalty", "ep_simplicial"]
 GAP_SOLVERS = SOLVERS[2:]
+SEEDS = st.integers(0, 10**6)
 
 
 def cournot(limit=None):
@@ -26,12 +28,17 @@ def cournot(limit=None):
     return m
 
 
-def vi(operator, bounds, start=None):
-    """`operator` takes the list of variables."""
+def _in_a_box(bounds, start):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j])
     if start is not None:
         m.x.set_values(dict(enumerate(map(float, start))), skip_validation=True)
+    return m
+
+
+def vi(operator, bounds, start=None):
+    """`operator` takes the list of variables."""
+    m = _in_a_box(bounds, start)
     m.vi = ep.VariationalInequality()
     m.vi.pair(m.x, dict(enumerate(operator(list(m.x.values())))))
     return m
@@ -43,10 +50,7 @@ def scalar_vi(operator, bounds, start=None):
 
 def game(costs, bounds, start=None):
     """One variable a player. `costs` takes the list of variables."""
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j])
-    if start is not None:
-        m.x.set_values(dict(enumerate(map(float, start))), skip_validation=True)
+    m = _in_a_box(bounds, start)
     m.player = ep.Player(range(len(bounds)))
     for j, cost in enumerate(costs(list(m.x.values()))):
         m.player[j].controls(m.x[j])
@@ -59,10 +63,7 @@ def lone_player(cost, bounds, start=None):
 
 
 def bifunction(term, bounds, start=None):
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j])
-    if start is not None:
-        m.x.set_values(dict(enumerate(map(float, start))), skip_validation=True)
+    m = _in_a_box(bounds, start)
     m.f = ep.Bifunction()
     m.f.define(term(m.x, m.f.trial(m.x)))
     return m

@@ -6,7 +6,18 @@ import network_cournot
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import bifunction, cournot, dot, quadratic_game, scalar_vi, solve, solved, values, vi
+from games import (
+    SEEDS,
+    bifunction,
+    cournot,
+    dot,
+    quadratic_game,
+    scalar_vi,
+    solve,
+    solved,
+    values,
+    vi,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -18,7 +29,6 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.translate.translation import translate
 
-SEEDS = st.integers(0, 10**6)
 ALONE = {"polish": False, "tol": 1e-4}
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import Trig, cournot, scalar_vi, solve, solved, values, vi
+from games import SEEDS, Trig, cournot, scalar_vi, solve, solved, values, vi
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -11,7 +11,6 @@ from pyomo_ep.algorithms import direct as direct_module
 from pyomo_ep.algorithms.partition import Partition
 from pyomo_ep.algorithms.sdbox import CoordinateSearch
 
-SEEDS = st.integers(0, 10**6)
 ALONE = {"polish": False, "local_search": "none"}
 
 

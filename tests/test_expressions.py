@@ -7,7 +7,7 @@ import casadi
 import mpmath
 import numpy as np
 import pyomo.environ as pyo
-from games import vi
+from games import SEEDS, vi
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
@@ -71,7 +71,7 @@ SMOOTH_TREES = trees([*SMOOTH, *POWERS, "neg"], [*ARITHMETIC])
 ALL_TREES = trees(
     [*SMOOTH, *POWERS, "neg", "abs", "floor", "ceil"], [*ARITHMETIC, "pow", "max", "min", "if"]
 )
-POINTS = st.integers(0, 10**6).map(lambda seed: np.random.default_rng(seed).uniform(-2, 2, 2))
+POINTS = SEEDS.map(lambda seed: np.random.default_rng(seed).uniform(-2, 2, 2))
 
 
 def grow(tree, functions, x, constant):

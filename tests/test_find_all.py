@@ -7,7 +7,19 @@ import concave_cournot
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import Trig, bifunction, cournot, dot, game, lone_player, pursuit, scalar_vi, values, vi
+from games import (
+    SEEDS,
+    Trig,
+    bifunction,
+    cournot,
+    dot,
+    game,
+    lone_player,
+    pursuit,
+    scalar_vi,
+    values,
+    vi,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -15,8 +27,6 @@ from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
 import pyomo_ep as ep
-
-SEEDS = st.integers(0, 10**6)
 
 
 def points(found):

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from games import (
+    SEEDS,
     Trig,
     bifunction,
     cournot,
@@ -29,8 +30,6 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.lipschitz import AffineNorm, lipschitz_bounds
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.translate.translation import translate
-
-SEEDS = st.integers(0, 10**6)
 
 
 def at(m, *point):

@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-from games import Trig, cournot, solve, solved, values, vi
+from games import SEEDS, Trig, cournot, solve, solved, values, vi
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
 from pyomo_ep.algorithms.simplicial import restart_point, scarf_point
-
-SEEDS = st.integers(0, 10**6)
 
 
 @given(SEEDS, st.integers(1, 4))

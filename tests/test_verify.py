@@ -2,6 +2,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from games import (
+    SEEDS,
     SOLVERS,
     bifunction,
     cournot,
@@ -15,12 +16,9 @@ from games import (
     vi,
 )
 from hypothesis import given
-from hypothesis import strategies as st
 from pytest import approx
 
 import pyomo_ep as ep
-
-SEEDS = st.integers(0, 10**6)
 
 
 def test_the_certificate_of_a_wrong_point():

@@ -74,7 +74,7 @@ class Diagnosis(Printable):
 def diagnose(model: Any, seed: int = 0) -> Diagnosis:
     """Exact for quadratic games and affine operators, and otherwise sampled."""
     translation, clock = translate(model), Clock()
-    problem, names = translation.problem(), [column.name for column in translation.columns]
+    problem, names = translation.problem(), translation.column_names()
     require_convex_set(problem, "ep.diagnose")
     if conflict := crossed_bounds(problem) or find_conflict(problem, 1e-9, clock):
         raise ModelError(f"{conflict.description} A diagnosis needs a feasible model.")

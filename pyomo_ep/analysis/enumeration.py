@@ -141,7 +141,7 @@ def find_all(
     def rank(verdict: Verdict) -> list[float]:  # rounded, so that noise does not order ties
         return [float(f"{value:.7g}") for value in np.round(verdict.defect.z[: problem.n], 10)]
 
-    names = [column.name for column in translation.columns]
+    names = translation.column_names()
     found = [
         _equilibrium(model, translation, problem, names, v)
         for v in sorted(census.equilibria, key=rank)

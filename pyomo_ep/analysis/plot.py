@@ -71,7 +71,7 @@ def _mark(ax: Any, equilibria: Iterable[Any] | None, names: Sequence[str]) -> No
 
 
 def _two_columns(translation: Translation, variables: Sequence[Any] | None) -> list[int]:
-    names = [column.name for column in translation.columns]
+    names = translation.column_names()
     if hasattr(variables, "is_indexed"):
         variables = list(members(variables))
     wanted = names if variables is None else [getattr(var, "name", var) for var in variables]
@@ -172,7 +172,7 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
         (line,) = ax.plot(*np.insert(curve, jumps + 1, np.nan, axis=0).T, linewidth=2, label=label)
         for k in jumps:
             ax.plot(*curve[k : k + 2].T, linestyle=":", color=line.get_color())
-    names = [column.name for column in translation.columns]
+    names = translation.column_names()
     _mark(ax, equilibria, names)
     ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
     ax.legend()

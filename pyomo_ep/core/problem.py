@@ -154,7 +154,7 @@ class Structure:
     def jumps(self) -> set[int]:
         """The nodes that may be discontinuous in the trial values."""
         graph = self.nodes.graph
-        if JUMPS.keys().isdisjoint(graph.ops):
+        if self.is_continuous:
             return set()
         on_trial = graph.above(self.nodes.y)
         return graph.above(
@@ -163,6 +163,11 @@ class Structure:
             if graph.ops[node] in JUMPS
             and (graph.ops[node] != "if_else_zero" or graph.args[node][0] in on_trial)
         )
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """In x as well as in the trial values."""
+        return JUMPS.keys().isdisjoint(self.nodes.graph.ops)
 
     @property
     def is_smooth(self) -> bool:

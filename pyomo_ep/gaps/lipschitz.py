@@ -14,7 +14,7 @@ from pyomo_ep.core import intervals
 from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.graph import JUMPS, ONE
+from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import Compiled, jacobian, parse
 from pyomo_ep.gaps.feasible import implied_bounds
@@ -45,8 +45,7 @@ def lipschitz_bounds(problem: Problem, alpha: float, choice: str | float) -> Lip
             "lipschitz='closed_form' needs F(x, y) = P x + Q y + r + w sin(v x), and this model "
             "has another form. Use lipschitz='auto'."
         )
-    is_continuous = JUMPS.keys().isdisjoint(problem.structure.nodes.graph.ops)
-    return IntervalBound(problem, alpha) if is_continuous else None
+    return IntervalBound(problem, alpha) if problem.structure.is_continuous else None
 
 
 def _norms(rows: Array) -> Array:

@@ -1,6 +1,7 @@
 """Tests of the monotonicity conditions. Each is a function of (x, y) that must not be negative."""
 
 import contextlib
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
-from pyomo_ep.core.graph import JUMPS
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
 from pyomo_ep.gaps.feasible import project
@@ -41,6 +41,7 @@ class _Domain:
         excess = self._problem.violations(self._problem.rows_at(x))[self._rows]
         return largest(x - self._problem.clip(x)) <= 1e-12 and largest(excess) <= 1e-9
 
+    @cached_property
     def directions(self) -> Array:
         """An orthonormal basis of the moves that the equalities allow."""
         problem, structure = self._problem, self._problem.structure
@@ -81,7 +82,7 @@ class _Condition:
             hessians = [
                 ca.densify(ca.hessian(part, structure.y)[0]) for part in ca.vertsplit(parts)
             ]
-            self._hessian, self._basis = Compiled(inputs, hessians), domain.directions()
+            self._hessian, self._basis = Compiled(inputs, hessians), domain.directions
 
     def _margins(self, pairs: list[Pair]) -> Array:
         """Below -1 for a violation, and above 1 where it holds strictly."""
@@ -140,8 +141,9 @@ def examine(problem: Problem, seed: int, clock: Clock) -> list[Result]:
     structure = problem.structure
     x, y, f = structure.x, structure.y, structure.bifunction
     both = ca.vertcat(x, y)
-    is_quadratic = JUMPS.keys().isdisjoint(structure.nodes.graph.ops)
-    is_quadratic = is_quadratic and not is_nonlinear(ca.densify(ca.gradient(f, both)), both).any()
+    is_quadratic = (
+        structure.is_continuous and not is_nonlinear(ca.densify(ca.gradient(f, both)), both).any()
+    )
     along_x, along_y = (ca.dot(ca.gradient(f, argument), y - x) for argument in (x, y))
     domain = polyhedron = _Domain(problem, False, seed, clock)
     if structure.nonlinear_rows.any():

@@ -138,6 +138,14 @@ class Oracle:
         gain = self.program.gain(task.theta, task.centre, self.lift(x, y))
         return Gap(np.nan if np.isnan(y).any() else gain + 0.0, y, solution.multipliers[:m])
 
+    def maximiser(self, task: Task) -> Array | None:
+        """None if the solve fails, or its answer is not finite."""
+        try:
+            y = self.solve(task).y
+        except SubproblemError:
+            return None
+        return y if largest(y) < np.inf else None
+
     def attempt(self, x: Array, alpha: float, start: Array | None = None) -> Gap:
         """As a call, but a failure is an undefined point, unless a subsolver keeps failing."""
         try:

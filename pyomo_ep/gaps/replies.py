@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import Array, finite_or
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.core.symbolic import take
 from pyomo_ep.gaps.oracle import Oracle
@@ -59,11 +58,7 @@ class Replies:
         row_lower[:m] = np.where(limiting, row_lower[:m] + self._offset, -np.inf)
         row_upper[:m] = np.where(limiting, self._offset, np.inf)
         task = replace(task, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
-        try:
-            y = self._oracle.solve(task).y
-        except SubproblemError:
-            return None
-        return y if largest(y) < np.inf else None
+        return self._oracle.maximiser(task)
 
     def gap(self, y: Array) -> float:
         """The objective of the gap subproblem at y."""

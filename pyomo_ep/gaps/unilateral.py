@@ -6,10 +6,9 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure, bisect
-from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.graph import KINKS
 from pyomo_ep.core.problem import Nodes, Problem, Structure
 from pyomo_ep.core.symbolic import SX, parse, take
@@ -98,11 +97,7 @@ class Unilateral:
         task, n = self._oracle.task(self._x, 0.0, start), self._problem.n
         lower, upper = task.lower.copy(), task.upper.copy()
         lower[:n], upper[:n] = within_reach(self._problem, self._x, start)
-        try:
-            y = self._oracle.solve(replace(task, lower=lower, upper=upper)).y
-        except SubproblemError:
-            return None
-        return y if largest(y) < np.inf else None
+        return self._oracle.maximiser(replace(task, lower=lower, upper=upper))
 
     def _gains(self, points: Array) -> tuple[Array, Array]:
         """And whether each point is admissible."""

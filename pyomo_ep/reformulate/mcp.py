@@ -34,7 +34,7 @@ def write_mcp(model: Any) -> None:
     system, n, m = kkt_system(problem), structure.n, structure.m
     start = system.point(problem.start, translation.multipliers_for(problem))
     columns, rows = translation.columns, translation.row_names()
-    names = [column.name for column in columns]
+    names = translation.column_names()
     kinks = [f"kink[{k}]" for k in range(len(start) - n - m)]
 
     kkt = pyo.Block(concrete=True)

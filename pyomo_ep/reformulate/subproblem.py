@@ -20,7 +20,7 @@ from pyomo_ep.translate.translation import Translation
 def subproblem_model(translation: Translation, oracle: Oracle, x: Array, alpha: float) -> Any:
     """Maximise over `y`, with `x`, `alpha` and the model's `data` in mutable Params."""
     program, problem = oracle.program, oracle.problem
-    names, data = [column.name for column in translation.columns], translation.parameter_names()
+    names, data = translation.column_names(), translation.parameter_names()
     kinks = range(program.n - problem.n)
     m = pyo.ConcreteModel(name="gap subproblem")
     m.x = pyo.Param(names, mutable=True, within=pyo.Reals, initialize=dict(zip(names, x.tolist())))

@@ -55,7 +55,7 @@ def _log(streams: list[Any], line: str) -> None:
 
 
 def _callback(translation: Translation, function: Any) -> Callable[[Iterate, Array], Any]:
-    names = [column.name for column in translation.columns]
+    names = translation.column_names()
     return lambda line, x: function(replace(line, values=ByName(dict(zip(names, x.tolist())))))
 
 

@@ -136,6 +136,9 @@ class Translation:
             for row in self.rows
         ]
 
+    def column_names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
     def parameter_names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 

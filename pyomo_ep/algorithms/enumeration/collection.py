@@ -28,13 +28,19 @@ class Collection:
     def _run(self) -> Run:
         return Run(self._problem, Settings("find_all", tol=self._tol), self.clock)
 
-    def _covers(self, lower: Array, upper: Array, tolerance: float) -> bool:
+    def _distance(self, lower: Array, upper: Array, tolerance: float) -> float | None:
+        """From the nearest known point to the box's far corner, or None if none is that near."""
         known = self._points[: self._count]
         distances = np.maximum(upper - known, known - lower)
         relative = (distances / self._problem.size(lower)).max(axis=1, initial=0.0)
         if not np.any(relative <= tolerance):
+            return None
+        return largest(distances[np.argmin(relative)])
+
+    def _covers(self, lower: Array, upper: Array, tolerance: float) -> bool:
+        if (distance := self._distance(lower, upper, tolerance)) is None:
             return False
-        self.radius = max(self.radius, largest(distances[np.argmin(relative)]))
+        self.radius = max(self.radius, distance)
         return True
 
     def _record(self, verdict: Verdict) -> None:
@@ -84,7 +90,6 @@ class Collection:
             LocalSearch(run, "multistart").quick(x)
         except Stop:
             assert run.answer is not None
-            found, radius = run.answer[1].defect.z[: self._problem.n], self.radius
-            if not self._covers(found, found, _CLUSTER):
+            found = run.answer[1].defect.z[: self._problem.n]
+            if self._distance(found, found, _CLUSTER) is None:
                 self._record(run.answer[1])
-            self.radius = radius

@@ -39,10 +39,10 @@ class Pruner:
         slopes = parse(matrix, kkt.z, known)
         self._values, self._slopes = Enclosure(parse(kkt.values, kkt.z, known)), Enclosure(slopes)
         self._pattern = Pattern(matrix.sparsity())
-        self.is_affine = set(slopes.inputs).isdisjoint(slopes.graph.below(slopes.outputs))
         self._rounding = 4 * (len(self.lower) + 2) * EPS
-        # The constraints' gradients, where those are constant.
         on_z = slopes.graph.above(slopes.inputs)
+        self.is_affine = on_z.isdisjoint(slopes.outputs)
+        # The constraints' gradients, where those are constant.
         varies = self._pattern.dense(np.array([node in on_z for node in slopes.outputs], float))
         rows = slice(self._n, self._n + self._m)
         start = system.point(problem.start)[None]

@@ -9,16 +9,21 @@ from pyomo_ep.algorithms.enumeration.affine import AffineFaces
 from pyomo_ep.algorithms.enumeration.boxes import FREE, LOWER, UPPER, Boxes
 from pyomo_ep.algorithms.enumeration.collection import Collection
 from pyomo_ep.algorithms.enumeration.pruning import Pruner
-from pyomo_ep.core.arrays import Array, finite_or, quiet
+from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.enclosure import bisect
-from pyomo_ep.core.graph import JUMPS
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.symbolic import is_nonlinear
 from pyomo_ep.gaps.conflict import crossed_bounds
-from pyomo_ep.gaps.feasible import has_convex_set, implied_bounds, joint_rows, search_bounds
+from pyomo_ep.gaps.feasible import (
+    growing_boxes,
+    has_convex_set,
+    implied_bounds,
+    joint_rows,
+    search_bounds,
+)
 from pyomo_ep.gaps.verification import Verdict
 
 MOST_UNKNOWNS = 60  # variables and multipliers
@@ -56,30 +61,31 @@ class _Search:
 
     def run(self, lower: Array, upper: Array) -> None:
         problem, pruner = self._problem, Pruner(self._problem)
-        is_affine = pruner.is_affine and JUMPS.keys().isdisjoint(problem.structure.nodes.graph.ops)
+        is_affine = pruner.is_affine and problem.structure.is_continuous
         affine = AffineFaces(problem, pruner, self._clock) if is_affine else None
         self.stack.append(pruner.first_box(lower, upper))
         size = len(pruner.lower)
         batch = int(np.clip(200_000 // size**2, 50, 3000))
         while self.stack and self.count < self._enough:
-            if self.count >= self._most_boxes:
-                self.reasons[f"max_boxes = {self._most_boxes} was reached"] = None
-            elif sum(map(len, self.stack)) * size > _MOST_STORED:
-                self.reasons["the limit on memory was reached"] = None
-            elif self._singular > _MOST_SINGULAR:
-                self.reasons[_CONTINUUM] = None
-            else:
-                self._clock.check()
-                # The boxes stay on the stack until they are dealt with, in case time runs out.
-                boxes = self._gather(min(batch, self._most_boxes - self.count))
-                self.count += len(boxes)
-                children = self._step(pruner.by_signs(boxes), pruner, affine)
-                self.stack[-1:] = [part for part in children if len(part)]
-                self._progress.advance_to(self.count, f"{len(self._found.equilibria)} found")
-                if self.count - len(boxes) <= _LONG < self.count:
-                    self._look_for_a_continuum()
-                continue
-            return
+            if reason := self._limit_reached(size):
+                self.reasons[reason] = None
+                return
+            self._clock.check()
+            # The boxes stay on the stack until they are dealt with, in case time runs out.
+            boxes = self._gather(min(batch, self._most_boxes - self.count))
+            self.count += len(boxes)
+            children = self._step(pruner.by_signs(boxes), pruner, affine)
+            self.stack[-1:] = [part for part in children if len(part)]
+            self._progress.advance_to(self.count, f"{len(self._found.equilibria)} found")
+            if self.count - len(boxes) <= _LONG < self.count:
+                self._look_for_a_continuum()
+
+    def _limit_reached(self, size: int) -> str | None:
+        if self.count >= self._most_boxes:
+            return f"max_boxes = {self._most_boxes} was reached"
+        if sum(map(len, self.stack)) * size > _MOST_STORED:
+            return "the limit on memory was reached"
+        return _CONTINUUM if self._singular > _MOST_SINGULAR else None
 
     def _gather(self, wanted: int) -> Boxes:
         parts = [self.stack.pop()]
@@ -200,9 +206,7 @@ def take_census(
             lower, upper = (
                 search_bounds(problem, found.clock) if is_convex else implied_bounds(problem)
             )
-            centre = np.clip(problem.start, lower, upper)
-            reach = _REACH * np.maximum(1.0, np.abs(centre))
-            box = finite_or(lower, centre - reach), finite_or(upper, centre + reach)
+            box = growing_boxes(problem.start, lower, upper, first=_REACH)[0]
             if slabs := _outside(lower, upper, box):
                 name = problem.structure.labels.variable(int(np.argmax(np.isinf(upper - lower))))
                 search.reasons[f"the domain is unbounded: give {name} bounds"] = None
