@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from games import (
+    GAP_SOLVERS,
     SEEDS,
     Trig,
     bifunction,
@@ -197,7 +198,7 @@ class Faulty:
         return results
 
 
-@pytest.mark.parametrize("solver", ["ep_direct", "ep_descent", "ep_penalty", "ep_simplicial"])
+@pytest.mark.parametrize("solver", GAP_SOLVERS)
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -224,7 +225,7 @@ def test_the_time_limit_leaves_a_hanging_subsolver():
 
 
 @pytest.mark.parametrize("subsolver", ["highs", "pounce"])
-@pytest.mark.parametrize("solver", ["ep_direct", "ep_descent", "ep_penalty", "ep_simplicial"])
+@pytest.mark.parametrize("solver", GAP_SOLVERS)
 def test_the_methods_work_through_outside_solvers(solver, subsolver):
     m = cournot(limit=8) if solver in ("ep_direct", "ep_penalty") else with_quota()
     assert solved(m, solver, subsolver=subsolver).subproblem_solves

@@ -13,7 +13,7 @@ from pyomo.opt import SolverFactory
 from pyomo_ep.analysis.point import verify
 from pyomo_ep.core.arrays import largest
 from pyomo_ep.core.clock import Clock, OutOfTime
-from pyomo_ep.core.table import Table
+from pyomo_ep.core.table import Table, error_row
 from pyomo_ep.reformulate.outside import Unavailable, find_solver, solve_outside
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
@@ -75,7 +75,7 @@ def compare(
         except OutOfTime:
             row |= {"status": "time limit", "seconds": time_limit}
         except Exception as error:
-            row |= {"status": "error", "message": f"{type(error).__name__}: {error}"}
+            row |= error_row(error)
         rows.append(row)
         points.append(point)
     reference = next((point for row, point in zip(rows, points) if row["verified"]), None)

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, finite_or, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Report
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.oracle import Oracle
@@ -138,7 +138,7 @@ def landscape(
 def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) -> float:
     """By ever finer grids, so that it is global whether or not the cost is convex."""
     structure, block = problem.structure, problem.structure.owner[j]
-    limits, best = np.isin(structure.row_owner, (block, SHARED)), np.nan
+    limits, best = structure.limits(block), np.nan
     for _ in range(3):
         trials = np.tile(x, (400, 1))
         trials[:, j], spacing = np.linspace(lower, upper, len(trials), retstep=True)

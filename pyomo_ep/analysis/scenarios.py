@@ -12,7 +12,7 @@ from pyomo.opt import SolverFactory
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.core.table import Table
+from pyomo_ep.core.table import Table, error_row
 from pyomo_ep.modeling.blocks import members
 from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.solvers.protocol import report
@@ -62,7 +62,7 @@ class _Job:
                 else:
                     row["message"] = record.message
             except Exception as error:
-                row = _failure(error)
+                row = error_row(error)
             for parameter, number in changed:
                 parameter.set_value(
                     Param.NoValue if number is None and not parameter.is_variable_type() else number
@@ -90,10 +90,6 @@ def _is_data(component: Any) -> bool:
     )
 
 
-def _failure(error: BaseException) -> Row:
-    return {"status": "error", "message": f"{type(error).__name__}: {error}"}
-
-
 def _run_batch(job: bytes, scenarios: list[Scenario]) -> list[Row]:
     return list(pickle.loads(job).rows(scenarios))
 
@@ -113,7 +109,7 @@ def _rows_from(executor: Any, job: _Job, scenarios: list[Scenario]) -> Iterator[
                     try:
                         yield from executor.submit(_run_batch, payload, [scenario]).result()
                     except Exception as error:
-                        yield _failure(error)
+                        yield error_row(error)
     finally:
         for future in futures:
             future.cancel()
@@ -198,11 +194,11 @@ def sweep(
     inputs = {
         name: _present_value(model, name) for name in dict.fromkeys(n for s in named for n in s)
     }
+    blank = dict.fromkeys((*recorded, "gap", "seconds", "message"))
     rows: list[Row] = []
     bar = Progress("sweep", "scenarios", len(named), progress)
     try:
         for (label, _), scenario, result in zip(labelled, named, results):
-            blank = dict.fromkeys((*recorded, "gap", "seconds", "message"))
             row = {"scenario": label, **inputs, "status": None, **blank, **result, **scenario}
             rows.append(row)
             bar.advance_to(len(rows))

@@ -90,6 +90,10 @@ class Structure:
     def m(self) -> int:
         return len(self.row_owner)
 
+    def limits(self, block: int) -> Array:
+        """Which rows limit a block's reply."""
+        return np.isin(self.row_owner, (block, SHARED))
+
     @cached_property
     def x(self) -> SX:
         return ca.SX.sym("x", self.n)

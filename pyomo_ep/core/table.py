@@ -83,3 +83,8 @@ class Table(Printable, Sequence[Mapping[str, Any]]):
     def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
         shown = [name for name in self.columns if any(row[name] not in (None, "") for row in self)]
         return self._title, shown, [[row[name] for name in shown] for row in self]
+
+
+def error_row(error: BaseException) -> dict[str, Any]:
+    """The cells of a solve that raised."""
+    return {"status": "error", "message": f"{type(error).__name__}: {error}"}

@@ -11,9 +11,8 @@ from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import is_nonlinear
 from pyomo_ep.gaps.convexity import PROVEN, VIOLATED, assess
-from pyomo_ep.gaps.feasible import joint_rows
+from pyomo_ep.gaps.feasible import joint_rows, jointly_nonlinear
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
 
@@ -61,7 +60,7 @@ def find_conflict(
 
 
 def _is_curved_in_rivals(structure: Structure) -> Array:
-    return structure.mentions_rival & is_nonlinear(joint_rows(structure), structure.y)
+    return structure.mentions_rival & jointly_nonlinear(structure)
 
 
 @cached

@@ -8,7 +8,7 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, parse, take
+from pyomo_ep.core.symbolic import SX, is_nonlinear, parse, take
 from pyomo_ep.gaps.convexity import VIOLATED, assess
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
@@ -52,6 +52,12 @@ def joint_rows(structure: Structure) -> SX:
     return (
         ca.substitute(structure.rows, structure.x, structure.y) if structure.m else structure.rows
     )
+
+
+@cached
+def jointly_nonlinear(structure: Structure) -> Array:
+    """Which rows are nonlinear in all blocks' variables together."""
+    return is_nonlinear(joint_rows(structure), structure.y)
 
 
 @cached

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import take
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.gaps.residual import Defect
@@ -35,10 +35,6 @@ class Replies:
         offset = np.where(self._structure.equality, self._rows, np.maximum(self._rows, 0.0))
         self._offset, self._row_noise = np.where(is_near, offset, 0.0), 1e-9 * row_scales
 
-    def _limits(self, block: int) -> Array:
-        """Which rows limit a block's reply."""
-        return np.isin(self._structure.row_owner, (block, SHARED))
-
     def joint(self, alpha: float) -> Array | None:
         """The maximiser of the gap subproblem, or None if it could not be solved."""
         everything = np.ones(self._problem.n, bool)
@@ -46,7 +42,7 @@ class Replies:
 
     def local(self, block: int) -> Reply | None:
         own = self._structure.owner == block
-        y = self._solve(own, self._limits(block), 0.0)
+        y = self._solve(own, self._structure.limits(block), 0.0)
         return None if y is None else self.judge(block, y)
 
     def _solve(self, free: Array, limiting: Array, alpha: float) -> Array | None:
@@ -67,7 +63,7 @@ class Replies:
 
     def _admissible(self, block: int, rows: Array) -> bool:
         excess = self._problem.violations(rows - self._offset)
-        return bool((excess <= self._row_noise)[self._limits(block)].all())
+        return bool((excess <= self._row_noise)[self._structure.limits(block)].all())
 
     def judge(self, block: int, y: Array) -> Reply:
         """A convex block gains at most what the slopes of its Lagrangian at x predict."""
@@ -97,7 +93,7 @@ class Replies:
     def search(self, block: int, thorough: bool, rng: np.random.Generator) -> Reply:
         """The best reply that a global search finds."""
         structure, x, columns = self._structure, self._x, self._structure.columns[block]
-        limits = np.flatnonzero(self._limits(block))
+        limits = np.flatnonzero(self._structure.limits(block))
         if limits.size:  # a row that the block cannot move would make its problem degenerate
             own = take(structure.y, columns)
             limits = limits[ca.which_depends(take(structure.rows, limits), own, 1, True)]

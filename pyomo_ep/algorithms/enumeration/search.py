@@ -15,13 +15,12 @@ from pyomo_ep.core.enclosure import bisect
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.core.symbolic import is_nonlinear
 from pyomo_ep.gaps.conflict import crossed_bounds
 from pyomo_ep.gaps.feasible import (
     growing_boxes,
     has_convex_set,
     implied_bounds,
-    joint_rows,
+    jointly_nonlinear,
     search_bounds,
 )
 from pyomo_ep.gaps.verification import Verdict
@@ -236,4 +235,4 @@ def take_census(
 
 def _is_polyhedral(problem: Problem) -> bool:
     structure = problem.structure
-    return structure.is_smooth and not is_nonlinear(joint_rows(structure), structure.y).any()
+    return structure.is_smooth and not jointly_nonlinear(structure).any()
