@@ -6,7 +6,7 @@ import numpy as np
 from common import arguments, print_table, save_profiles, solve
 from families import Instance
 
-from pyomo_ep.algorithms.merit import Merit
+from pyomo_ep.algorithms.direct.merit import Merit
 
 TAU = 1e-3
 DIRECT = {

@@ -1,1 +1,1 @@
-"""One file a method, and the driver that they share. Nothing here imports Pyomo."""
+"""A folder for each family of methods, and the driver that they share. No Pyomo here."""

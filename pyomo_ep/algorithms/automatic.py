@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.direct import direct
-from pyomo_ep.algorithms.homotopy import homotopy
-from pyomo_ep.algorithms.local import LocalSearch, defined_point
+from pyomo_ep.algorithms.direct.search import direct
+from pyomo_ep.algorithms.newton.homotopy import homotopy
+from pyomo_ep.algorithms.newton.local import LocalSearch, defined_point
+from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.gaps.feasible import has_convex_set

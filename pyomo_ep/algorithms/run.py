@@ -16,10 +16,10 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
-from pyomo_ep.gaps.conflict import crossed_bounds, find_conflict
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
-from pyomo_ep.gaps.residual import Defect, best_defect, measure
-from pyomo_ep.gaps.verification import Verdict, describe_point, verify_point
+from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
+from pyomo_ep.verification.residual import Defect, best_defect, measure
+from pyomo_ep.verification.verdict import Verdict, describe_point, verify_point
 
 _MOST_HISTORY = 20_000  # lines; a longer history is thinned
 _BUDGETS = {"closed form": 50_000, "QP": 15_000, "successive QPs": 8000}  # by the oracle's route

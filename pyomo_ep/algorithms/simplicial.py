@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pyomo_ep.algorithms.polish import Polish
+from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds

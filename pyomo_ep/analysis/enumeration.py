@@ -13,10 +13,10 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import ByName, Certificate
 from pyomo_ep.core.table import Printable, Table
-from pyomo_ep.gaps.verification import Verdict
 from pyomo_ep.solvers.loading import Loader, Point
 from pyomo_ep.solvers.options import checked, count, non_negative, positive
 from pyomo_ep.translate.translation import Translation, translate
+from pyomo_ep.verification.verdict import Verdict
 
 _MOST_REGIONS = 1000  # that are listed; more are merged
 

@@ -1,1 +1,1 @@
-"""Gap functions, their subproblems and verification. Nothing here imports Pyomo."""
+"""The gap function and its subproblems. Nothing here imports Pyomo."""

@@ -3,13 +3,13 @@
 import casadi as ca
 import numpy as np
 
+from pyomo_ep.convexity.assessment import VIOLATED, assess
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import SX, is_nonlinear, parse, take
-from pyomo_ep.gaps.convexity import VIOLATED, assess
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
 

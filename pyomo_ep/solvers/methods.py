@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from pyomo_ep.algorithms.automatic import solve_automatically, solve_by_newton
-from pyomo_ep.algorithms.descent import descend
-from pyomo_ep.algorithms.direct import solve_by_direct
-from pyomo_ep.algorithms.penalty import descend_with_penalty
+from pyomo_ep.algorithms.descent.gap import descend
+from pyomo_ep.algorithms.descent.penalty import descend_with_penalty
+from pyomo_ep.algorithms.direct.search import solve_by_direct
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.algorithms.simplicial import solve_by_triangulation
 from pyomo_ep.core.arrays import Array

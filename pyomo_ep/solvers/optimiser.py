@@ -10,13 +10,13 @@ from pyomo_ep.core.arrays import largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Structure, cached
 from pyomo_ep.core.records import Report, Status
-from pyomo_ep.gaps.conflict import crossed_bounds
 from pyomo_ep.gaps.ipopt import SOLVED, Ipopt
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.protocol import Answer
 from pyomo_ep.translate.equilibrium import assemble_optimisation
 from pyomo_ep.translate.translation import translate
+from pyomo_ep.verification.conflict import crossed_bounds
 
 _STATUSES: dict[str, Status] = {
     **dict.fromkeys(SOLVED, "optimal"),

@@ -15,7 +15,6 @@ from pyomo_ep.core.enclosure import bisect
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.gaps.conflict import crossed_bounds
 from pyomo_ep.gaps.feasible import (
     growing_boxes,
     has_convex_set,
@@ -23,7 +22,8 @@ from pyomo_ep.gaps.feasible import (
     jointly_nonlinear,
     search_bounds,
 )
-from pyomo_ep.gaps.verification import Verdict
+from pyomo_ep.verification.conflict import crossed_bounds
+from pyomo_ep.verification.verdict import Verdict
 
 MOST_UNKNOWNS = 60  # variables and multipliers
 _NARROWEST = 1e-8  # relative width at which a box is no longer divided

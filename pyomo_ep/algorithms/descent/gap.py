@@ -11,10 +11,10 @@ from operator import attrgetter
 
 import numpy as np
 
-from pyomo_ep.algorithms.inexact import InexactOracle
-from pyomo_ep.algorithms.line import Line
-from pyomo_ep.algorithms.local import defined_point
-from pyomo_ep.algorithms.polish import Polish
+from pyomo_ep.algorithms.descent.inexact import InexactOracle
+from pyomo_ep.algorithms.descent.line import Line
+from pyomo_ep.algorithms.newton.local import defined_point
+from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import project, require_convex_set

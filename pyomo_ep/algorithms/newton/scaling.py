@@ -7,7 +7,7 @@ from pyomo_ep.core.arrays import Array, clip, finite_or, largest, typical
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DenseJacobian, Jacobian
 from pyomo_ep.core.problem import SHARED, Problem
-from pyomo_ep.gaps.residual import stationarity_scales
+from pyomo_ep.verification.residual import stationarity_scales
 
 _SPREAD = 100.0  # conditions within this factor of the median share one scale
 

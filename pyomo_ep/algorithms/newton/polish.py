@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.local import LocalSearch
+from pyomo_ep.algorithms.newton.local import LocalSearch
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array
-from pyomo_ep.gaps.residual import Defect
+from pyomo_ep.verification.residual import Defect
 
 _HANDOVER = 1e-3  # the residual at which a method's point is left to the polish
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.scaling import Scaled
+from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Jacobian

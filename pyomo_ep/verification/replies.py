@@ -10,8 +10,8 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import take
 from pyomo_ep.gaps.oracle import Oracle
-from pyomo_ep.gaps.residual import Defect
-from pyomo_ep.gaps.unilateral import Unilateral, within_reach
+from pyomo_ep.verification.residual import Defect
+from pyomo_ep.verification.unilateral import Unilateral, within_reach
 
 
 @dataclass(frozen=True)

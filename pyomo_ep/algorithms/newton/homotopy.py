@@ -8,7 +8,7 @@ complementarity problems).
 
 import numpy as np
 
-from pyomo_ep.algorithms.scaling import Scaled
+from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 
 _SMOOTHING = 0.05

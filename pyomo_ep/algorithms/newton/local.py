@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.interior import WARM, interior_point, probe
-from pyomo_ep.algorithms.newton import NEAR, continuation, newton, settle
+from pyomo_ep.algorithms.newton.interior import WARM, interior_point, probe
+from pyomo_ep.algorithms.newton.scaling import Scaled
+from pyomo_ep.algorithms.newton.semismooth import NEAR, continuation, newton, settle
 from pyomo_ep.algorithms.run import Run
-from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DENSE_LIMIT

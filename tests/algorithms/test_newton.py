@@ -12,9 +12,9 @@ from road_network import Arc, Network
 from scipy.optimize import linprog
 
 import pyomo_ep as ep
-from pyomo_ep.algorithms.homotopy import homotopy
+from pyomo_ep.algorithms.newton.homotopy import homotopy
+from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.algorithms.run import Run, Settings
-from pyomo_ep.algorithms.scaling import Scaled
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.translate.translation import translate
 

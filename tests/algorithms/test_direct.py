@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import direct
 
-from pyomo_ep.algorithms import direct as direct_module
-from pyomo_ep.algorithms.partition import Partition
-from pyomo_ep.algorithms.sdbox import CoordinateSearch
+from pyomo_ep.algorithms.direct import search as direct_module
+from pyomo_ep.algorithms.direct.partition import Partition
+from pyomo_ep.algorithms.direct.sdbox import CoordinateSearch
 
 ALONE = {"polish": False, "local_search": "none"}
 

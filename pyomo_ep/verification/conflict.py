@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_ep.convexity.assessment import PROVEN, VIOLATED, assess
 from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.gaps.convexity import PROVEN, VIOLATED, assess
 from pyomo_ep.gaps.feasible import joint_rows, jointly_nonlinear
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from pyomo_ep.convexity.curvature import Curvatures
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.enclosure import Enclosure, bisect
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import SHARED, Problem, Structure, cached
 from pyomo_ep.core.records import Convexity
 from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, parse, take
-from pyomo_ep.gaps.curvature import Curvatures
 
 PROVEN, SAMPLED, VIOLATED = 0, 1, 2
 _NAMES: tuple[Convexity, ...] = ("proven", "sampled", "violated")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ep.algorithms.scaling import Scaled
+from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.factorisation import Solve
 from pyomo_ep.core.kkt import natural_residual

@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import pyomo_ep as ep
-from pyomo_ep.algorithms.inexact import InexactOracle
+from pyomo_ep.algorithms.descent.inexact import InexactOracle
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.oracle import Oracle

@@ -6,13 +6,13 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from pyomo_ep.convexity.assessment import sample_count
 from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure, bisect
 from pyomo_ep.core.graph import KINKS
 from pyomo_ep.core.problem import Nodes, Problem, Structure
 from pyomo_ep.core.symbolic import SX, parse, take
-from pyomo_ep.gaps.convexity import sample_count
 from pyomo_ep.gaps.oracle import Oracle
 
 _REACH = 1e4  # times max(1, |x|): how far a reply is sought along an unbounded direction

@@ -13,9 +13,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.algorithms.descent import ADVICE, Sequence, feasible_start, stalled
-from pyomo_ep.algorithms.line import Line
-from pyomo_ep.algorithms.polish import Polish
+from pyomo_ep.algorithms.descent.gap import ADVICE, Sequence, feasible_start, stalled
+from pyomo_ep.algorithms.descent.line import Line
+from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.symbolic import Compiled

@@ -6,12 +6,12 @@ approach. docs/methods.md lists the departures from the paper.
 
 import numpy as np
 
-from pyomo_ep.algorithms.local import LocalSearch, defined_point
-from pyomo_ep.algorithms.merit import Merit
-from pyomo_ep.algorithms.partition import Partition
-from pyomo_ep.algorithms.polish import Polish
+from pyomo_ep.algorithms.direct.merit import Merit
+from pyomo_ep.algorithms.direct.partition import Partition
+from pyomo_ep.algorithms.direct.sdbox import CoordinateSearch
+from pyomo_ep.algorithms.newton.local import LocalSearch, defined_point
+from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.algorithms.sdbox import CoordinateSearch
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.lipschitz import Lipschitz, lipschitz_bounds

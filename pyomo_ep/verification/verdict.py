@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ep.convexity.assessment import PROVEN, VIOLATED, Assessment, assess
 from pyomo_ep.core.arrays import Array, finite_or, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.core.records import ByName, Certificate
-from pyomo_ep.gaps.convexity import PROVEN, VIOLATED, Assessment, assess
-from pyomo_ep.gaps.replies import Replies, Reply
-from pyomo_ep.gaps.residual import Defect, confirmed, faded_variable
 from pyomo_ep.gaps.routes import lowest_points
+from pyomo_ep.verification.replies import Replies, Reply
+from pyomo_ep.verification.residual import Defect, confirmed, faded_variable
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Descent on the gap function, with and without a penalty."""

@@ -1,0 +1,1 @@
+"""DIRECT on the gap function, and its local search."""

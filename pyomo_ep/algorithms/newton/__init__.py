@@ -1,0 +1,1 @@
+"""Newton-type methods on the KKT system."""

@@ -1,0 +1,1 @@
+"""Proofs and tests of convexity. Nothing here imports Pyomo."""
