@@ -14,7 +14,7 @@ from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.core.records import Iterate, Report, Status
+from pyomo_ep.core.records import Evidence, Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
@@ -31,6 +31,7 @@ _GRACE = 0.3  # seconds that the last verdict may take after the time limit
 class Settings:
     solver: str
     tol: float = 1e-6
+    evidence: Evidence = "search"
     max_iterations: int | None = None
     max_evaluations: int | None = None
     polish: bool = True

@@ -10,11 +10,11 @@ from pyomo_ep.core.arrays import finite_or, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.core.records import Certificate
+from pyomo_ep.core.records import Certificate, Evidence
 from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver, subproblem_model
-from pyomo_ep.solvers.options import checked, non_negative, positive
+from pyomo_ep.solvers.options import checked, kind_of_evidence, non_negative, positive
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
@@ -36,15 +36,18 @@ def _at_values(model: Any) -> tuple[Translation, Problem]:
 
 
 @quiet
-def verify(model: Any, tol: float = 1e-6) -> Certificate:
+def verify(
+    model: Any, tol: float = 1e-6, *, evidence: Evidence = "search", time_limit: float | None = None
+) -> Certificate:
     """Check whether the model's present values are an equilibrium. The model is not changed.
 
     `tol` bounds the residual, which is free of the objectives' units: see docs/verification.md.
     """
-    tol, clock = checked("tol", tol, positive), Clock()
+    tol, evidence = checked("tol", tol, positive), checked("evidence", evidence, kind_of_evidence)
+    clock = Clock(None if time_limit is None else checked("time_limit", time_limit, non_negative))
     translation, problem = _at_values(model)
     defect = best_defect(problem, problem.values, translation.multipliers_for(problem), tol, clock)
-    return verify_point(problem, defect, tol, clock).certificate
+    return verify_point(problem, defect, tol, clock, evidence=evidence).certificate
 
 
 @quiet

@@ -12,6 +12,7 @@ from pyomo.opt import SolverFactory
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.progress import Progress
+from pyomo_ep.core.records import SUCCESSES
 from pyomo_ep.core.table import Table, error_row
 from pyomo_ep.modeling.blocks import members
 from pyomo_ep.modeling.declarations import collect
@@ -54,7 +55,7 @@ class _Job:
                     if record.status not in ("stalled", "error") or start is cold:
                         break
                 row: Row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
-                if record.status == "optimal":
+                if record.status in SUCCESSES:
                     warm = [var.value for var in variables]
                     row |= {
                         name: value(output, exception=False) for name, output in outputs.items()

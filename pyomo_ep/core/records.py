@@ -7,8 +7,11 @@ from typing import Any, Literal
 from pyomo_ep.core.table import Printable, cell
 
 Convexity = Literal["proven", "sampled", "violated"]
+Evidence = Literal["proof", "search", "local"]
 Status = Literal[
     "optimal",
+    "locally optimal",
+    "unproven",
     "infeasible",
     "unbounded",
     "stalled",
@@ -19,6 +22,7 @@ Status = Literal[
     "stopped",
     "error",
 ]
+SUCCESSES = ("optimal", "locally optimal")
 
 
 class ByName(Mapping[str, Any]):
@@ -41,13 +45,38 @@ class ByName(Mapping[str, Any]):
 
 
 @dataclass(frozen=True, repr=False)
+class Witness(Printable):
+    """A feasible reply with a material gain, which refutes a point.
+
+    Attributes
+    ----------
+    block
+        The name of the block that gains.
+    reply
+        The values that the block's variables take in the reply, by Var or by name.
+    gain
+        How much better the reply is: in the units of a player's objective, and otherwise the
+        amount by which the block's term of f(x, reply) is below 0.
+    """
+
+    block: str
+    reply: Mapping[str, float]
+    gain: float
+
+    def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
+        title = f"{self.block} gains {self.gain:.3g} by this reply."
+        return title, [], [list(item) for item in self.reply.items()]
+
+
+@dataclass(frozen=True, repr=False)
 class Certificate(Printable):
     """The verdict on one point, and its grounds. It is true if the point is an equilibrium.
 
     Attributes
     ----------
     is_equilibrium
-        The point is feasible and stationary to within `tol`, and no better reply was found.
+        The point is feasible and stationary to within `tol`, no witness refutes it, and the
+        evidence is what was asked for.
     gap
         The gap function at alpha = 1, or a bound on it from weak duality.
     infeasibility
@@ -58,6 +87,15 @@ class Certificate(Printable):
         What each player would gain by its best reply, in the units of its objective.
     convexity
         Of each block's problem in its own variables: "proven", "sampled" or "violated".
+    tol
+        The tolerance of the verdict.
+    message
+        The verdict in words, with what is wrong by name.
+    evidence
+        How sure it is that no witness exists: "proof", "search" or "local". None for a point
+        that is infeasible, not stationary or refuted.
+    witness
+        The better reply that refutes the point, or None.
     """
 
     is_equilibrium: bool
@@ -68,6 +106,9 @@ class Certificate(Printable):
     convexity: Convexity
     tol: float
     message: str
+    # The defaults also serve certificates that were pickled without these fields.
+    evidence: Evidence | None = None
+    witness: Witness | None = None
 
     def __bool__(self) -> bool:
         return self.is_equilibrium
@@ -80,6 +121,7 @@ class Certificate(Printable):
             ["infeasibility", f"{self.infeasibility:.2g}"],
             ["residual", f"{self.residual:.2g} (tol {cell(self.tol)})"],
             ["convexity", self.convexity],
+            *([["evidence", self.evidence]] if self.evidence else []),
             *([f"regret of {name}", f"{regret:.3g}"] for name, regret in shown),
         ]
 

@@ -13,7 +13,7 @@ from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.algorithms.simplicial import solve_by_triangulation
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.records import ByName, Iterate
+from pyomo_ep.core.records import SUCCESSES, ByName, Iterate
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver
 from pyomo_ep.solvers import options
 from pyomo_ep.solvers.loading import Point
@@ -65,6 +65,7 @@ def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer
     settings = Settings(
         solver=name,
         tol=config.tol,
+        evidence=config.evidence,
         max_iterations=config.max_iterations,
         max_evaluations=config.max_evaluations,
         polish=config.polish,
@@ -80,7 +81,7 @@ def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer
     report, defect = outcome.report, outcome.defect
     if defect is None or report.certificate is None:
         return Answer(report)
-    if report.status == "optimal":
+    if report.status in SUCCESSES:
         translation.last_solution = defect.z
-    is_feasible = report.status == "optimal" or report.certificate.infeasibility <= config.tol
+    is_feasible = report.status in SUCCESSES or report.certificate.infeasibility <= config.tol
     return Answer(report, Point(translation, defect.z, defect.value), report.gap, is_feasible)

@@ -57,6 +57,7 @@ def _solver(given: Any) -> Any:
 
 positive, non_negative = _number(0, math.inf), _number(0, math.inf, "[")
 _fraction = _number(0, 1)
+kind_of_evidence = _choice("proof", "search", "local")
 
 
 def _sequence(given: Any) -> Any:
@@ -73,6 +74,7 @@ def _lipschitz(given: Any) -> Any:
 
 COMMON: dict[str, Option] = {
     "tol": (1e-6, _fraction, "The residual that verification must confirm."),
+    "evidence": ("search", kind_of_evidence, "How sure it must be that no better reply exists."),
     "max_iterations": (None, count, "Lines of the history."),
     "max_evaluations": (None, count, "Evaluations of the gap function or the KKT system."),
     "polish": (True, Bool, "Sharpen the method's answer by Newton steps."),

@@ -23,11 +23,13 @@ from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
 from pyomo_ep.core.clock import Clock, OutOfTime
-from pyomo_ep.core.records import Report
+from pyomo_ep.core.records import SUCCESSES, Report
 from pyomo_ep.solvers.loading import Loader, Point, attach_solution
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
+    "locally optimal": TerminationCondition.convergenceCriteriaSatisfied,
+    "unproven": TerminationCondition.unknown,
     "infeasible": TerminationCondition.provenInfeasible,
     "unbounded": TerminationCondition.unbounded,
     "stalled": TerminationCondition.minStepLength,
@@ -124,7 +126,7 @@ class Solver(SolverBase):
         return config
 
     def _require_optimal(self, config: Any, report: Report) -> None:
-        if config.raise_exception_on_nonoptimal_result and report.status != "optimal":
+        if config.raise_exception_on_nonoptimal_result and report.status not in SUCCESSES:
             raise _NotAnEquilibrium(
                 f"{self.name}: {report.status}. {report.message} Pass "
                 "raise_exception_on_nonoptimal_result=False to get the results all the same."
@@ -154,7 +156,7 @@ class Solver(SolverBase):
 def _solution_status(answer: Answer) -> Any:
     if answer.point is None:
         return SolutionStatus.noSolution
-    if answer.report.status == "optimal":
+    if answer.report.status in SUCCESSES:
         return SolutionStatus.optimal
     return SolutionStatus.feasible if answer.is_feasible else SolutionStatus.infeasible
 
@@ -189,18 +191,20 @@ class Legacy(LegacySolverWrapper, Solver):
         solver.termination_condition = _LEGACY_CONDITIONS.get(
             report.status, legacy_termination_condition_map[condition]
         )
-        is_warning = report.status in ("stalled", "infeasible")
+        is_warning = report.status in ("stalled", "infeasible", "unproven")
         solver.status = SolverStatus.warning if is_warning else legacy_solver_status_map[condition]
         results._ep_report, results._smap_id = report, None
         if answer.point is not None:
             if config.load_solutions:
                 Loader(model, answer.point).load_solution()
             else:
-                attach_solution(results, Loader(model, answer.point), report.status == "optimal")
+                attach_solution(results, Loader(model, answer.point), report.status in SUCCESSES)
         return results
 
 
 _LEGACY_CONDITIONS = {
+    "locally optimal": LegacyCondition.locallyOptimal,
+    "unproven": LegacyCondition.feasible,
     "evaluation limit": LegacyCondition.maxEvaluations,
     "stopped": LegacyCondition.userInterrupt,
 }

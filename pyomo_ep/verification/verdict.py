@@ -13,7 +13,7 @@ from pyomo_ep.core.arrays import Array, finite_or, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.problem import SHARED, Problem
-from pyomo_ep.core.records import ByName, Certificate
+from pyomo_ep.core.records import ByName, Certificate, Evidence
 from pyomo_ep.gaps.routes import lowest_points
 from pyomo_ep.verification.replies import Replies, Reply
 from pyomo_ep.verification.residual import Defect, confirmed, faded_variable
@@ -35,7 +35,12 @@ class _Gains:
 
 @quiet
 def verify_point(
-    problem: Problem, defect: Defect, tol: float, clock: Clock, seed: int = 0
+    problem: Problem,
+    defect: Defect,
+    tol: float,
+    clock: Clock,
+    seed: int = 0,
+    evidence: Evidence = "search",
 ) -> Verdict:
     defect = confirmed(problem, defect, tol)
     convexity = assess(problem, defect.z[: problem.n])
@@ -147,6 +152,11 @@ def _verdict(
         convexity=convexity.verdict,
         tol=tol,
         message=message,
+        evidence=None
+        if fault or not may_pass
+        else "proof"
+        if convexity.verdict == "proven"
+        else "search",
     )
     return Verdict(certificate, defect, better)
 
