@@ -6,12 +6,12 @@ one outside every block is shared.
 """
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
-from pyomo.core import Expression, Reference, Var
+from pyomo.core import Block, Constraint, Expression, Reference, Var
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.component import Component, ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -30,6 +30,10 @@ def members(variable: Any) -> Iterable[VarData]:
     return variable.values() if variable.is_indexed() else (variable,)
 
 
+def _is_collection(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, (str, Component, BlockData))
+
+
 class OwningBlock(BlockData):
     """What the three blocks have in common."""
 
@@ -42,7 +46,7 @@ class OwningBlock(BlockData):
     def _variables(self, given: Any, method: str) -> Iterator[Any]:
         if isinstance(given, (Var, VarData)):
             yield given
-        elif isinstance(given, Iterable) and not isinstance(given, (str, Component)):
+        elif _is_collection(given):
             for item in given.values() if isinstance(given, Mapping) else given:
                 yield from self._variables(item, method)
         else:
@@ -100,13 +104,46 @@ class PlayerData(OwningBlock):
     4.0
     """
 
+    _followers: tuple[Any, ...] = ()  # a default here serves the pickles that lack the field
+
     def controls(self, *variables: Any) -> None:
         """Take ownership of Vars, indexed Vars, slices, or iterables of these."""
         self._owned.extend(list(self._variables(variables, "controls")))
 
+    def anticipates(self, *blocks: Any) -> None:
+        """Move first, knowing that these blocks will be in equilibrium given this player's choice.
+
+        Among several such equilibria the player gets the one that it likes best.
+
+        Parameters
+        ----------
+        *blocks
+            Players, VariationalInequalities and Bifunctions: single, indexed, slices, or
+            iterables of these. A plain Block stands for all of them that it holds.
+
+        Raises
+        ------
+        ModelError
+            If anything else is given. Cycles and a third level are refused at the solve.
+        """
+        self._followers = (*self._followers, *self._blocks(blocks))
+
+    def _blocks(self, given: Any) -> Iterator[Any]:
+        if isinstance(given, (Block, BlockData)) and given.ctype is Block:
+            yield from members(given) if given.is_reference() else (given,)
+        elif _is_collection(given):
+            for item in given.values() if isinstance(given, Mapping) else given:
+                yield from self._blocks(item)
+        else:
+            raise ModelError(
+                f"{self.name}.anticipates() was given {given}, which is not a block. Pass Players, "
+                "VariationalInequalities or Bifunctions: single, indexed, or iterables of these."
+            )
+
     def _ownership(self) -> list[str]:
         inside = [var for var in self.component_objects(Var) if not var.is_reference()]
-        return [f"Player, owns: {_names([*self._owned, *inside])}"]
+        order = [f"    anticipates: {_names(self._followers)}"] if self._followers else []
+        return [f"Player, owns: {_names([*self._owned, *inside])}", *order]
 
 
 @declare_custom_block("VariationalInequality")
@@ -124,6 +161,8 @@ class VariationalInequalityData(OwningBlock):
     >>> round(m.price.value, 9)
     3.0
     """
+
+    _duals: Sequence[tuple[Any, Any]] = ()  # a default here serves the pickles that lack the field
 
     def pair(self, variable: Any, expression: Any) -> None:
         """Pair a Var with an expression.
@@ -150,6 +189,41 @@ class VariationalInequalityData(OwningBlock):
             self.operator[len(self._owned)] = value
             self._owned.append(var)
 
+    def pair_dual(self, variable: Any, constraint: Any) -> None:
+        """Own a Var that equals the dual of a Constraint, d(objective)/d(right-hand side).
+
+        Parameters
+        ----------
+        variable
+            A Var, an indexed Var or a slice.
+        constraint
+            A Constraint. For an indexed Var, anything indexed like it, or a rule as in `pair`.
+
+        Raises
+        ------
+        ModelError
+            If a Var finds no Constraint. One that has no dual is refused at the solve.
+        """
+        variable, constraint = (
+            Reference(given) if isinstance(given, IndexedComponent_slice) else given
+            for given in (variable, constraint)
+        )
+        if not isinstance(variable, (Var, VarData)):
+            raise ModelError(
+                f"{self.name}.pair_dual() was given {variable} first, which is not a Var. "
+                "Write pair_dual(variable, constraint)."
+            )
+        pairs = [(variable, constraint)]
+        if variable.is_indexed():
+            pairs = list(self._members(constraint, variable.items()))
+        for var, row in pairs:
+            if getattr(row, "ctype", None) is not Constraint or row.is_indexed():
+                raise ModelError(
+                    f"{self.name}.pair_dual() was given {row} for {var.name}, which is not one "
+                    "Constraint, and so has no dual. Declare a Constraint, and pass that."
+                )
+        self.__dict__.setdefault("_duals", []).extend(pairs)
+
     def _members(self, source: Any, items: Iterable[tuple[Any, VarData]]) -> Iterator[Any]:
         is_rule = callable(source) and not hasattr(source, "is_indexed")
         leading: dict[int, tuple[Any, ...]] = {}  # what goes before an index of each length
@@ -171,6 +245,7 @@ class VariationalInequalityData(OwningBlock):
 
     def _ownership(self) -> list[str]:
         pairs = [f"    {var.name} with operator[{k}]" for k, var in enumerate(self._owned)]
+        pairs += [f"    {var.name} with the dual of {row.name}" for var, row in self._duals]
         return [f"VariationalInequality, owns:{'' if pairs else ' nothing'}", *pairs]
 
 

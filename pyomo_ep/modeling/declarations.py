@@ -1,6 +1,6 @@
 """Who owns what: a model's active components, sorted by block and checked."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,33 +17,42 @@ from pyomo_ep.modeling.blocks import (
     VariationalInequalityData,
     members,
 )
+from pyomo_ep.modeling.moves import lineage, order_moves
 
 _READ = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Block, Complementarity)
 
 
 @dataclass
 class Declared:
-    """One block. `pairs` holds (Var, expression) in a VI, and (Var, trial Var) in a Bifunction."""
+    """One block. `pairs` holds (Var, expression) in a VI, and (Var, trial Var) in a Bifunction.
+
+    `followers` holds the active blocks that a Player anticipates. `duals` holds a VI's pairs of a
+    Var that is not fixed and the Constraint whose dual it equals; `variables` has those Vars too.
+    """
 
     block: Any
     variables: list[Any] = field(default_factory=list)
     pairs: list[tuple[Any, Any]] = field(default_factory=list)
     objectives: list[Any] = field(default_factory=list)
     constraints: list[Any] = field(default_factory=list)
+    complementarities: list[Any] = field(default_factory=list)
+    followers: list[Any] = field(default_factory=list)
+    duals: list[tuple[Any, Any]] = field(default_factory=list)
 
 
 @dataclass
 class Declarations:
     blocks: list[Declared]
     outside: Declared  # everything that is in no block; its `block` is None
-    complementarities: list[Any]
+    complementarities: list[Any]  # all of them, in a block or not
 
     def fingerprint(self) -> list[Any]:
         """Objects that are the same, one by one, for as long as the structure is."""
         items: list[Any] = []
         for declared in (*self.blocks, self.outside):
             items += [declared.block, *declared.variables, None]
-            items += [item for pair in declared.pairs for item in pair]
+            items += [*declared.followers, None, *declared.complementarities]
+            items += [item for pair in (*declared.pairs, *declared.duals) for item in pair]
             items += [item for goal in declared.objectives for item in (goal, goal.sense)]
             items += [item for row in declared.constraints for item in (row, row.expr)]
             if isinstance(declared.block, BifunctionData):
@@ -51,9 +60,20 @@ class Declarations:
         return items + [item for pair in self.complementarities for item in (pair, pair._args)]
 
 
-def _active(block: BlockData, ctype: Any) -> Iterator[Any]:
+def _active(block: BlockData, ctype: Any, model: BlockData, borrowed: set[int]) -> list[Any]:
+    """The active members in a block. A Reference adds only what lies outside the model, once."""
+    found = []
     for component in block.component_objects(ctype, active=True, descend_into=False):
-        yield from (member for member in component.values() if member.active)
+        active = [member for member in component.values() if member.active]
+        if not component.is_reference():
+            found += active
+            continue
+        for member in active:
+            homes = list(lineage(member))
+            if not any(home is model or id(home) in borrowed for home in homes):
+                borrowed.add(id(member))
+                found.append(member)
+    return found
 
 
 def _refuse_ignored_components(block: BlockData) -> None:
@@ -80,7 +100,7 @@ def collect(model: Any) -> Declarations:
             f"The model {model.name} is abstract. Pass the result of its create_instance()."
         )
     found = Declarations([], Declared(None), [])
-    seen: set[int] = set()  # a Reference shows a component a second time
+    borrowed: set[int] = set()
     stack = [(model, found.outside)]
     while stack:
         block, declared = stack.pop()
@@ -93,18 +113,17 @@ def collect(model: Any) -> Declarations:
             for variable in block.component_objects(pyo.Var, descend_into=False):
                 if not variable.is_reference():
                     declared.variables.extend(members(variable))
-        declared.objectives.extend(_new(_active(block, pyo.Objective), seen))
-        declared.constraints.extend(_new(_active(block, pyo.Constraint), seen))
-        found.complementarities.extend(_new(_active(block, Complementarity), seen))
-        inner = _new(_active(block, pyo.Block), seen)
+        objectives, constraints, conditions, inner = (
+            _active(block, ctype, model, borrowed)
+            for ctype in (pyo.Objective, pyo.Constraint, Complementarity, pyo.Block)
+        )
+        declared.objectives += objectives
+        declared.constraints += constraints
+        declared.complementarities += conditions
+        found.complementarities += conditions
         stack.extend((child, declared) for child in reversed(inner))
+    order_moves(found)
     return found
-
-
-def _new(components: Iterable[Any], seen: set[int]) -> list[Any]:
-    fresh = [component for component in components if id(component) not in seen]
-    seen.update(map(id, fresh))
-    return fresh
 
 
 def _claim(declared: Declared) -> None:
@@ -114,11 +133,12 @@ def _claim(declared: Declared) -> None:
         return
     if isinstance(block, VariationalInequalityData):
         declared.pairs = [(var, block.operator[k]) for k, var in enumerate(block._owned)]
+        declared.duals = [(var, row) for var, row in block._duals if not var.fixed]
     elif block.component("term") is None:
         raise ModelError(f"The Bifunction {block.name} has no term. Call its define().")
     else:
         declared.pairs = list(block._pairs())
-    declared.variables = [var for var, _ in declared.pairs]
+    declared.variables = [var for var, _ in (*declared.pairs, *declared.duals)]
 
 
 def check_objectives(found: Declarations) -> None:
@@ -144,7 +164,7 @@ def owners(found: Declarations) -> dict[int, int]:
     for position, declared in enumerate(found.blocks):
         for variable in declared.variables:
             first = owner.get(id(variable))
-            is_clash = first is not None and (first != position or bool(declared.pairs))
+            is_clash = first != position or not isinstance(declared.block, PlayerData)
             if first is not None and is_clash and not variable.fixed:
                 raise ModelError(
                     f"The variable {variable.name} is claimed twice, by "
