@@ -14,7 +14,7 @@ from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import SUCCESSES
 from pyomo_ep.core.table import Table, error_row
-from pyomo_ep.modeling.blocks import members
+from pyomo_ep.modeling.arguments import members
 from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS

@@ -6,19 +6,33 @@ one outside every block is shared.
 """
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TextIO
 
+from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Block, Constraint, Expression, Reference, Var
 from pyomo.core.base.block import BlockData, declare_custom_block
-from pyomo.core.base.component import Component, ModelComponentFactory
+from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
+from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_ep.core.errors import ModelError
+from pyomo_ep.modeling.arguments import (
+    checked_expression,
+    checked_variable,
+    flattened,
+    is_variable,
+    matched,
+    members,
+    unsliced,
+)
+from pyomo_ep.modeling.discretisation import awaits_points, on_new_points
+from pyomo_ep.modeling.exposure import Exposure, Substitution
+
+Items = Iterable[tuple[Any, VarData]]  # members of a Var, each after its index
 
 # declare_custom_block puts these into this module.
 Player: Any
@@ -26,46 +40,35 @@ VariationalInequality: Any
 Bifunction: Any
 
 
-def members(variable: Any) -> Iterable[VarData]:
-    return variable.values() if variable.is_indexed() else (variable,)
-
-
-def _is_collection(given: Any) -> bool:
-    return isinstance(given, Iterable) and not isinstance(given, (str, Component, BlockData))
-
-
 class OwningBlock(BlockData):
-    """What the three blocks have in common."""
+    """What the three blocks have in common. Class attributes serve pickles that lack a field."""
+
+    _exposure: Exposure | None = None
 
     def __init__(self, component: Any) -> None:
         super().__init__(component)
-        # Whole components are kept, so that members added later are owned too.
         self._owned: list[Any] = []
         self._exported = False  # its conditions were replaced by the ep.mcp transformation
 
-    def _variables(self, given: Any, method: str) -> Iterator[Any]:
-        if isinstance(given, (Var, VarData)):
-            yield given
-        elif _is_collection(given):
-            for item in given.values() if isinstance(given, Mapping) else given:
-                yield from self._variables(item, method)
-        else:
-            raise ModelError(
-                f"{self.name}.{method}() was given {given}, which is not a Var. "
-                "Pass Vars, indexed Vars, slices, or iterables of these."
-            )
+    def _exposable(self) -> Iterable[Any]:
+        """The Vars and Expressions that transformations would not see by themselves."""
+        return ()
 
-    def _expression(self, given: Any, purpose: str) -> Any:
-        if type(given) in native_numeric_types:
-            return given
-        if isinstance(given, NumericValue) and not given.is_indexed():
-            return given
-        if getattr(given, "shape", None) == ():  # a NumPy number
-            return float(given)
-        raise ModelError(
-            f"{self.name} was given {given} {purpose}, which is not one numeric expression. "
-            "Write it without ==, <= or >=: for a >= b, give a - b."
-        )
+    def _substitute(self, change: Substitution) -> None:
+        raise NotImplementedError
+
+    def _expose(self, items: Iterable[Any] = ()) -> None:
+        """Call it after storing the `items`."""
+        if self._exposure is not None:
+            self._exposure.add(items)
+        elif everything := list(self._exposable()):
+            self._exposure = Exposure(self)
+            self._exposure.add(everything)
+
+    def _follow_transformations(self) -> None:
+        self._expose()
+        if self._exposure is not None and (change := self._exposure.take_substitution()):
+            self._substitute(change)
 
     def _ownership(self) -> list[str]:
         raise NotImplementedError
@@ -75,16 +78,8 @@ class OwningBlock(BlockData):
         super()._pprint_blockdata_components(ostream, *args)
 
 
-def _accepts(rule: Any, arguments: tuple[Any, ...]) -> bool:
-    try:
-        inspect.signature(rule).bind(*arguments)
-    except TypeError:
-        return False
-    return True
-
-
-def _names(variables: Iterable[Any]) -> str:
-    return ", ".join(variable.name for variable in variables) or "nothing"
+def _names(components: Iterable[Any]) -> str:
+    return ", ".join(component.name for component in components) or "nothing"
 
 
 @declare_custom_block("Player")
@@ -104,11 +99,35 @@ class PlayerData(OwningBlock):
     4.0
     """
 
-    _followers: tuple[Any, ...] = ()  # a default here serves the pickles that lack the field
+    _followers: tuple[Any, ...] = ()
 
     def controls(self, *variables: Any) -> None:
-        """Take ownership of Vars, indexed Vars, slices, or iterables of these."""
-        self._owned.extend(list(self._variables(variables, "controls")))
+        """Take ownership of variables. An indexed Var is owned with the members added later.
+
+        Parameters
+        ----------
+        *variables
+            Vars, indexed Vars, slices, or iterables of these.
+
+        Raises
+        ------
+        ModelError
+            If anything else is given.
+        """
+        given = list(flattened(variables, lambda item: isinstance(item, IndexedComponent_slice)))
+        for item in given:
+            for variable in flattened(item):
+                checked_variable(variable, f"{self.name}.controls()")
+        for item in given:
+            if is_variable(item) and not (item.is_reference() and item.parent_block() is None):
+                self._owned.append(item)
+                continue
+            self._owned.extend(item.values() if is_variable(item) else flattened(item))
+            if is_variable(view := unsliced(item)):
+                on_new_points(self, "_control", view)
+
+    def _control(self, items: Items) -> None:
+        self._owned.extend(var for _, var in items)
 
     def anticipates(self, *blocks: Any) -> None:
         """Move first, knowing that these blocks will be in equilibrium given this player's choice.
@@ -126,19 +145,13 @@ class PlayerData(OwningBlock):
         ModelError
             If anything else is given. Cycles and a third level are refused at the solve.
         """
-        self._followers = (*self._followers, *self._blocks(blocks))
-
-    def _blocks(self, given: Any) -> Iterator[Any]:
-        if isinstance(given, (Block, BlockData)) and given.ctype is Block:
-            yield from members(given) if given.is_reference() else (given,)
-        elif _is_collection(given):
-            for item in given.values() if isinstance(given, Mapping) else given:
-                yield from self._blocks(item)
-        else:
-            raise ModelError(
-                f"{self.name}.anticipates() was given {given}, which is not a block. Pass Players, "
-                "VariationalInequalities or Bifunctions: single, indexed, or iterables of these."
-            )
+        for block in flattened(blocks):
+            if getattr(block, "ctype", None) is not Block:
+                raise ModelError(
+                    f"{self.name}.anticipates() was given {block}, which is not a block. Pass "
+                    "Players, VariationalInequalities or Bifunctions, or iterables of these."
+                )
+            self._followers += tuple(members(block)) if block.is_reference() else (block,)
 
     def _ownership(self) -> list[str]:
         inside = [var for var in self.component_objects(Var) if not var.is_reference()]
@@ -162,32 +175,51 @@ class VariationalInequalityData(OwningBlock):
     3.0
     """
 
-    _duals: Sequence[tuple[Any, Any]] = ()  # a default here serves the pickles that lack the field
+    _duals: Sequence[tuple[Any, Any]] = ()
 
     def pair(self, variable: Any, expression: Any) -> None:
-        """Pair a Var with an expression.
+        """Own a Var, and pair it with an expression.
 
-        An indexed Var or a slice takes anything indexed like it, or a rule. The rule is called
-        with the index, or with this block's parent and the index.
+        Parameters
+        ----------
+        variable
+            A Var, an indexed Var or a slice. Over a ContinuousSet, the points that a later
+            discretisation adds are paired too.
+        expression
+            A numeric expression. For an indexed Var, anything indexed like it, or a rule, which is
+            called with the index, or with this block's parent and the index.
+
+        Raises
+        ------
+        ModelError
+            If a Var finds no numeric expression.
         """
-        if isinstance(variable, IndexedComponent_slice):
-            variable = Reference(variable)
-        if not isinstance(variable, (Var, VarData)):
+        self._declare("pair", "expression", variable, expression)
+
+    def _declare(self, method: str, second: str, variable: Any, source: Any) -> None:
+        variable, source = unsliced(variable), unsliced(source)
+        if not is_variable(variable):
             raise ModelError(
-                f"{self.name}.pair() was given {variable} first, which is not a Var. "
-                "Write pair(variable, expression)."
+                f"{self.name}.{method}() was given {variable} first, which is not a Var. "
+                f"Write {method}(variable, {second})."
             )
-        if variable.is_indexed() or inspect.isroutine(expression):
-            items = variable.items() if variable.is_indexed() else [((), variable)]
-            given = list(self._members(expression, items))
+        declare = getattr(self, f"_{method}")
+        if variable.is_indexed():
+            declare(variable.items(), source)
+            on_new_points(self, f"_{method}", variable, source)
         else:
-            given = [(variable, expression)]
-        pairs = [(var, self._expression(value, f"to pair with {var}")) for var, value in given]
+            declare([((), variable)], source if inspect.isroutine(source) else {(): source})
+
+    def _pair(self, items: Items, source: Any) -> None:
+        given = matched(self, "pair", items, source)
+        pairs = [(var, checked_expression(value, self, var)) for var, value in given]
         if not self._owned and self.component("operator") is None:
             self.operator = Expression(AnyIndex)
+        added = []
         for var, value in pairs:
-            self.operator[len(self._owned)] = value
+            added += [var, self.operator.add(len(self._owned), value)]
             self._owned.append(var)
+        self._expose(added)
 
     def pair_dual(self, variable: Any, constraint: Any) -> None:
         """Own a Var that equals the dual of a Constraint, d(objective)/d(right-hand side).
@@ -204,18 +236,10 @@ class VariationalInequalityData(OwningBlock):
         ModelError
             If a Var finds no Constraint. One that has no dual is refused at the solve.
         """
-        variable, constraint = (
-            Reference(given) if isinstance(given, IndexedComponent_slice) else given
-            for given in (variable, constraint)
-        )
-        if not isinstance(variable, (Var, VarData)):
-            raise ModelError(
-                f"{self.name}.pair_dual() was given {variable} first, which is not a Var. "
-                "Write pair_dual(variable, constraint)."
-            )
-        pairs = [(variable, constraint)]
-        if variable.is_indexed():
-            pairs = list(self._members(constraint, variable.items()))
+        self._declare("pair_dual", "constraint", variable, constraint)
+
+    def _pair_dual(self, items: Items, source: Any) -> None:
+        pairs = list(matched(self, "pair_dual", items, source))
         for var, row in pairs:
             if getattr(row, "ctype", None) is not Constraint or row.is_indexed():
                 raise ModelError(
@@ -224,24 +248,17 @@ class VariationalInequalityData(OwningBlock):
                 )
         self.__dict__.setdefault("_duals", []).extend(pairs)
 
-    def _members(self, source: Any, items: Iterable[tuple[Any, VarData]]) -> Iterator[Any]:
-        is_rule = callable(source) and not hasattr(source, "is_indexed")
-        leading: dict[int, tuple[Any, ...]] = {}  # what goes before an index of each length
-        for index, variable in items:
-            arguments = index if isinstance(index, tuple) else (index,)
-            if is_rule:
-                if len(arguments) not in leading:
-                    is_alone = _accepts(source, arguments)
-                    leading[len(arguments)] = () if is_alone else (self.parent_block(),)
-                yield variable, source(*leading[len(arguments)], *arguments)
-                continue
-            try:
-                yield variable, source[index]
-            except (KeyError, IndexError, TypeError) as error:
-                raise ModelError(
-                    f"{self.name}.pair() found no expression for {variable.name}. Give an indexed "
-                    "Var a rule, or an Expression or dict with the same indices."
-                ) from error
+    def _pairs(self) -> list[tuple[VarData, Any]]:
+        return [(var, self.operator[k]) for k, var in enumerate(self._owned)]
+
+    def _exposable(self) -> Iterable[Any]:
+        return (item for pair in self._pairs() for item in pair)
+
+    def _substitute(self, change: Substitution) -> None:
+        """With x = a s, the term F(x) (y - x) is a F(a s) (t - s)."""
+        sign = 1 if change.factor > 0 else -1
+        for var, operator in self._pairs():
+            operator.set_value(sign * change.slopes[var] * change.expressions[operator])
 
     def _ownership(self) -> list[str]:
         pairs = [f"    {var.name} with operator[{k}]" for k, var in enumerate(self._owned)]
@@ -264,6 +281,8 @@ class BifunctionData(OwningBlock):
     2.0
     """
 
+    _trial_of: ComponentMap | None = None  # of each owned Var; built from _pairs() when needed
+
     def __init__(self, component: Any) -> None:
         super().__init__(component)
         self._trials: list[Any] = []  # parallel to _owned
@@ -271,38 +290,103 @@ class BifunctionData(OwningBlock):
     def trial(self, variable: Any) -> Any:
         """Take ownership of a Var, and return what stands for it in the second argument of f.
 
-        The result is indexed like an indexed Var or a slice; another iterable gives a list.
+        Parameters
+        ----------
+        variable
+            A Var, an indexed Var, a slice, or an iterable of these.
+
+        Returns
+        -------
+        Var or list
+            A Var with the same indices and units; for an iterable, a list of them.
+
+        Raises
+        ------
+        ModelError
+            If anything else is given.
         """
-        if isinstance(variable, IndexedComponent_slice):
-            variable = Reference(variable)
-        if not isinstance(variable, (Var, VarData)):
-            return [self.trial(var) for var in list(self._variables(variable, "trial"))]
-        for owned, trial in zip(self._owned, self._trials):
-            if owned is variable:
-                return trial
-        trial = Var(list(variable)) if variable.is_indexed() else Var()
+        variable = unsliced(variable)
+        if not is_variable(variable):
+            given = [checked_variable(v, f"{self.name}.trial()") for v in flattened(variable)]
+            return [self.trial(var) for var in given]
+        if self._trial_of is None:
+            self._trial_of = ComponentMap(self._pairs())
+        items = dict(variable.items()) if variable.is_indexed() else {None: variable}
+        by_units: dict[
+            str, dict[Any, VarData]
+        ] = {}  # a Var has one unit, and a slice may have more
+        for index, var in items.items():
+            if var not in self._trial_of:
+                by_units.setdefault(str(var.get_units()), {})[index] = var
+        for group in by_units.values():
+            self._add_trials(variable, group, is_whole=len(group) == len(items))
+        trials = {index: self._trial_of[var] for index, var in items.items()}
+        if not variable.is_indexed():
+            return trials[None]
+        for first in trials.values():
+            whole = first.parent_component()
+            if len(whole) == len(trials) and all(
+                whole._data.get(k) is t for k, t in trials.items()
+            ):
+                return whole
+            break
+        return Reference(trials, ctype=Var)
+
+    def _add_trials(self, variable: Any, group: dict[Any, VarData], is_whole: bool) -> None:
+        grows = is_whole and awaits_points(variable)
+        axes = [variable.index_set() if grows else list(group)] if variable.is_indexed() else []
+        trial = Var(*axes, units=next(iter(group.values())).get_units())
         stem = (
             "slice" if variable.parent_block() is None else variable.parent_component().local_name
         )
         if not variable.is_indexed() and variable.index() is not None:
             stem = f"{stem}_{len(self._owned)}"
         self.add_component(unique_component_name(self, f"trial_{stem}"), trial)
-        self._owned.append(
-            variable if variable.parent_block() is not None else dict(variable.items())
-        )
-        self._trials.append(trial)
-        return trial
+        self._own(group.items(), trial)
+        if grows:
+            on_new_points(self, "_own", variable, trial)
+
+    def _own(self, items: Items, trial: Any) -> None:
+        for index, var in items:
+            self._owned.append(var)
+            self._trials.append(trial[index])
+            self._expose([var, trial[index]])
+            if self._trial_of is not None:
+                self._trial_of[var] = trial[index]
 
     def define(self, expression: Any) -> None:
-        """Set this block's term of f, replacing an earlier one."""
-        expression = self._expression(expression, "as its bifunction")
+        """Set this block's term of f, replacing an earlier one.
+
+        Parameters
+        ----------
+        expression
+            A numeric expression in the model's Vars and this block's trial Vars.
+
+        Raises
+        ------
+        ModelError
+            If it is no numeric expression.
+        """
+        expression = checked_expression(expression, self)
         if self.component("term") is None:
-            self.term = Expression()
+            self.term = Expression(expr=expression)
+            self._expose([self.term])
+        self._follow_transformations()  # so that none of them is applied to the new term
         self.term.set_value(expression)
+
+    def _exposable(self) -> Iterable[Any]:
+        term = [] if self.component("term") is None else [self.term]
+        return [*(var for pair in self._pairs() for var in pair), *term]
+
+    def _substitute(self, change: Substitution) -> None:
+        """A trial Var is brought to the scale of the Var that it stands for."""
+        slopes, sign = change.slopes, 1 if change.factor > 0 else -1
+        rescaled = {id(y): slopes[x] / slopes[y] * y for x, y in self._pairs()}
+        self.term.set_value(sign * replace_expressions(change.expressions[self.term], rescaled))
 
     def _pairs(self) -> Iterator[tuple[VarData, VarData]]:
         for owned, trial in zip(self._owned, self._trials):
-            if trial.is_indexed():
+            if trial.is_indexed():  # as in older pickles
                 yield from ((owned[index], member) for index, member in trial.items())
             else:
                 yield owned, trial

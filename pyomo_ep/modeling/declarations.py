@@ -10,14 +10,15 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
 
 from pyomo_ep.core.errors import ModelError
+from pyomo_ep.modeling.arguments import lineage, members
 from pyomo_ep.modeling.blocks import (
     BifunctionData,
     OwningBlock,
     PlayerData,
     VariationalInequalityData,
-    members,
 )
-from pyomo_ep.modeling.moves import lineage, order_moves
+from pyomo_ep.modeling.distortions import refuse_distortions, refuse_unseen_scaling
+from pyomo_ep.modeling.moves import order_moves
 
 _READ = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Block, Complementarity)
 
@@ -117,27 +118,31 @@ def collect(model: Any) -> Declarations:
             _active(block, ctype, model, borrowed)
             for ctype in (pyo.Objective, pyo.Constraint, Complementarity, pyo.Block)
         )
+        if objectives and (exposure := getattr(block, "_exposure", None)):  # activated in bulk
+            objectives = [o for o in objectives if o.parent_component() is not exposure.objective]
         declared.objectives += objectives
         declared.constraints += constraints
         declared.complementarities += conditions
         found.complementarities += conditions
         stack.extend((child, declared) for child in reversed(inner))
     order_moves(found)
+    refuse_distortions(model, found)
     return found
 
 
 def _claim(declared: Declared) -> None:
     block = declared.block
     if isinstance(block, PlayerData):
-        declared.variables = [var for owned in block._owned for var in members(owned)]
+        owned = {id(var): var for given in block._owned for var in members(given)}
+        declared.variables = list(owned.values())
         return
     if isinstance(block, VariationalInequalityData):
-        declared.pairs = [(var, block.operator[k]) for k, var in enumerate(block._owned)]
         declared.duals = [(var, row) for var, row in block._duals if not var.fixed]
     elif block.component("term") is None:
         raise ModelError(f"The Bifunction {block.name} has no term. Call its define().")
-    else:
-        declared.pairs = list(block._pairs())
+    refuse_unseen_scaling(block)
+    block._follow_transformations()
+    declared.pairs = list(block._pairs())
     declared.variables = [var for var, _ in (*declared.pairs, *declared.duals)]
 
 

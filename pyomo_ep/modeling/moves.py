@@ -2,26 +2,19 @@
 
 import logging
 import weakref
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core import Block
 
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.modeling.blocks import OwningBlock, PlayerData, members
+from pyomo_ep.modeling.arguments import lineage, members
+from pyomo_ep.modeling.blocks import OwningBlock, PlayerData
 
 if TYPE_CHECKING:
     from pyomo_ep.modeling.declarations import Declarations
 
 _logger = logging.getLogger("pyomo_ep")
 _warned: "weakref.WeakSet[Any]" = weakref.WeakSet()  # nested blocks, each warned of once
-
-
-def lineage(component: Any) -> Iterator[Any]:
-    """A component's member, and then each block around it."""
-    while component is not None:
-        yield component
-        component = component.parent_block()
 
 
 def order_moves(found: "Declarations") -> None:
