@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from itertools import pairwise
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -43,3 +44,21 @@ def typical(values: Array, default: float = 1.0) -> float:
     """The median of the positive, finite entries."""
     positive = np.sort(values[(values > 0) & (values < np.inf)])
     return float(positive[positive.size // 2]) if positive.size else default
+
+
+def spans(keys: Array) -> list[slice]:
+    """The runs of equal keys."""
+    if not len(keys):
+        return []
+    changes = (np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()
+    return [slice(start, stop) for start, stop in pairwise([0, *changes, len(keys)])]
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """arange(start, start + count) for each pair, end to end."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def power_of_two(values: Array) -> Array:
+    """The nearest. Scaling by these is exact, so a point on a bound stays on it."""
+    return np.exp2(np.round(np.log2(clip(finite_or(values, 1.0), 1e-150, 1e150))))

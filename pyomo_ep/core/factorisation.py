@@ -19,20 +19,34 @@ _DIAGONAL = {
 _SMALL_GROUP = 60  # variables and their neighbours, which are cheap to eliminate together
 
 
-def factorise(matrix: Any, order: Array) -> Solve:
-    """Its answers are NaN if the matrix is singular."""
-    matrix, back = matrix[order][:, order].tocsc(), np.argsort(order)
-    solvers = [_superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)[0]]
+class Elimination:
+    """The order of elimination for one sparsity pattern, whose `leading` unknowns are x."""
 
-    def solve(right: Array) -> Array:
-        answer, error = _refine(matrix, solvers[-1], right[order])
-        if not error <= 0.1 and len(solvers) == 1 and largest(right) < np.inf:
-            pivoting = _DIAGONAL | {"diag_pivot_thresh": 1e-6}
-            solvers.append(_superlu(matrix, permc_spec="NATURAL", **pivoting)[0])
-            answer, _ = _refine(matrix, solvers[-1], right[order])
-        return answer[back]
+    def __init__(self, pattern: Any, leading: int) -> None:
+        self._order = order = fill_reducing_order(pattern, leading)
+        self._back = np.argsort(order)
+        positions = pattern.copy()
+        positions.data = np.arange(1.0, pattern.nnz + 1)
+        self._permuted = positions[order][:, order].tocsc()
+        self._permuted.sort_indices()
+        self._sources = self._permuted.data.astype(int) - 1
 
-    return solve
+    def factorise(self, values: Array) -> Solve:
+        """Its answers are NaN if the matrix is singular."""
+        matrix, order = self._permuted.copy(), self._order
+        matrix.data = values[self._sources]
+        matrix.eliminate_zeros()
+        solvers = [_superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)[0]]
+
+        def solve(right: Array) -> Array:
+            answer, error = _refine(matrix, solvers[-1], right[order])
+            if not error <= 0.1 and len(solvers) == 1 and largest(right) < np.inf:
+                pivoting = _DIAGONAL | {"diag_pivot_thresh": 1e-6}
+                solvers.append(_superlu(matrix, permc_spec="NATURAL", **pivoting)[0])
+                answer, _ = _refine(matrix, solvers[-1], right[order])
+            return answer[self._back]
+
+        return solve
 
 
 def fill_reducing_order(matrix: Any, leading: int) -> Array:

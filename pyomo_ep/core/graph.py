@@ -89,6 +89,16 @@ class Graph:
                 return node
         return self._unique(tuple(form.items()), "sum", form)
 
+    def copy(self, node: int, changed: dict[int, int]) -> int:
+        """A new node like `node`, with some of its children replaced."""
+        op, args = self.ops[node], self.args[node]
+        if op == "sum":
+            return self.append(op, {changed.get(child, child): w for child, w in args.items()})
+        copy = self.append(op, tuple([changed.get(child, child) for child in args]))
+        if op == "power":
+            self.exponents[copy] = self.exponents[node]
+        return copy
+
     def seal(self, form: Form) -> Form:
         """Finish a form that the caller has accumulated."""
         if 0 in form.values():

@@ -5,16 +5,24 @@ bounds the value is 0; at a lower bound it is >= 0, and at an upper bound <= 0. 
 is written w a + (1 - w) b, with 0 <= w <= 1 complementary to b - a, so a solution may sit on it.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip
-from pyomo_ep.core.matrices import DENSE_LIMIT, Jacobian, Pattern
+from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.derivatives import BorderedJacobian, Lagrangian, Lifted, OwnDerivatives, Sweep
+from pyomo_ep.core.graph import scaled
+from pyomo_ep.core.matrices import DenseJacobian, Jacobian, Pattern
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, Compiled, jacobian, stacked, take
+from pyomo_ep.core.symbolic import Compiled, jacobian, stacked, take
+from pyomo_ep.core.tape import Tape
+
+_T = TypeVar("_T")
 
 
 class System(Protocol):
@@ -35,70 +43,66 @@ def natural_residual(system: System, z: Array, value: Array) -> Array:
     return clip(value, z - system.upper, z - system.lower)
 
 
+@dataclass(frozen=True)
+class _Blended:
+    """The trial terms and the rows with each kink written w a + (1 - w) b, and each b - a."""
+
+    terms: list[int]
+    rows: list[int]
+    weights: list[int]
+    slacks: list[int]
+
+
+@cached
+def _blended(structure: Structure) -> _Blended:
+    nodes, graph = structure.nodes, structure.nodes.graph
+    if not nodes.kinks:
+        return _Blended(nodes.trial_terms, nodes.rows, [], [])
+    weights = {kink: graph.append("x") for kink in nodes.kinks}
+    copies: dict[int, int] = {}
+    slacks: dict[int, int] = {}
+    for node in graph.below([*nodes.trial_terms, *nodes.rows, *nodes.kinks]):
+        if node in weights:
+            arms = [{copies.get(child, child): 1.0} for child in graph.args[node]]
+            a, b = arms if len(arms) == 2 else (arms[0], scaled(arms[0], -1.0))
+            share = {weights[node]: 1.0}
+            parts = graph.multiply(share, a), graph.multiply(graph.negate(share), b)
+            copies[node] = graph.node(graph.add(parts))
+            slacks[node] = graph.node(graph.subtract(b, a))
+        elif not copies.keys().isdisjoint(graph.args[node]):
+            copies[node] = graph.copy(node, copies)
+    terms, rows = ([copies.get(n, n) for n in roots] for roots in (nodes.trial_terms, nodes.rows))
+    return _Blended(terms, rows, list(weights.values()), [slacks[kink] for kink in weights])
+
+
 class Conditions:
     """The system in CasADi: `values` in the symbols `z` and the structure's p."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure = structure
-        nodes, x, y = structure.nodes, structure.x, structure.y
-        self._multipliers = ca.SX.sym("multiplier", structure.m + len(nodes.kinks))
-        self.z = stacked(x, self._multipliers)
-        self._sums = ca.SX.sym("aggregate", len(nodes.aggregates))
-        trial_sums = ca.SX.sym("trial_aggregate", len(nodes.trial_aggregates))
-        twins = list(nodes.trial_aggregates.values())
-        cuts = [(nodes.aggregates, self._sums), (twins, trial_sums)] if nodes.aggregates else []
-
-        lagrangian, slacks = self._lagrangian(cuts)
-        gradient = ca.gradient(lagrangian, y)
-        trial, current = y, x
-        if cuts:
-            self._definitions, of_trial = structure.emit([nodes.aggregates, twins])
-            if twins:
-                gradient += ca.jtimes(of_trial, y, ca.gradient(lagrangian, trial_sums), True)
-            trial = ca.vertcat(y, trial_sums)
-            current = ca.vertcat(x, take(self._sums, list(nodes.trial_aggregates)))
-        self._lifted = ca.substitute(ca.densify(stacked(gradient, slacks)), trial, current)
-        self.values = self._expand(self._lifted)
-        self.evaluate = Compiled([self.z, structure.p], [self.values])
-
-    def _lagrangian(self, cuts: list[tuple[list[int], SX]]) -> tuple[SX, SX]:
-        structure = self._structure
-        m, count = structure.m, len(structure.nodes.kinks)
-        kinks = ca.SX.sym("kink", count)
-        forms = structure.forms_with(kinks, cuts)
-        lagrangian, slacks = ca.sum1(forms.trial_terms), ca.SX(0, 1)
+        self._p, m, blended = structure.p, structure.m, _blended(structure)
+        multipliers = ca.SX.sym("multiplier", m + len(blended.weights))
+        self.z = stacked(structure.x, multipliers)
+        if blended.weights:
+            weights = take(multipliers, range(m, multipliers.numel()))
+            outputs = [blended.terms, blended.rows, blended.slacks]
+            terms, rows, slacks = structure.emit(outputs, [(blended.weights, weights)])
+        else:
+            terms, rows, slacks = structure.trial_terms, structure.rows, ca.SX(0, 1)
+        lagrangian = ca.sum1(terms)
         if m:
-            lagrangian += ca.dot(take(self._multipliers, range(m)), forms.rows)
-            slacks = -forms.rows
-        if not count:
-            return lagrangian, slacks
-        weights = take(self._multipliers, range(m, m + count))
-        blends = weights * forms.left + (1 - weights) * forms.right
-        while ca.depends_on(blends, kinks):
-            blends = ca.substitute(blends, kinks, blends)
-        slacks = ca.vertcat(slacks, forms.right - forms.left)
-        return ca.substitute(lagrangian, kinks, blends), ca.substitute(slacks, kinks, blends)
+            lagrangian += ca.dot(take(multipliers, range(m)), rows)
+            slacks = stacked(-rows, slacks)
+        gradient = ca.gradient(lagrangian, structure.y)
+        self.values = ca.substitute(ca.densify(stacked(gradient, slacks)), structure.y, structure.x)
 
-    def _expand(self, lifted: SX) -> SX:
-        return (
-            ca.substitute(lifted, self._sums, self._definitions) if self._sums.numel() else lifted
-        )
+    @cached_property
+    def evaluate(self) -> Compiled:
+        return Compiled([self.z, self._p], [self.values])
 
     @cached_property
     def derivative(self) -> tuple[Compiled, Pattern]:
-        """The Jacobian, bordered by the aggregates."""
-        n, size, sums = self._structure.n, self.z.numel(), self._sums
-        if size <= DENSE_LIMIT and not sums.numel():
-            matrix = jacobian(self._lifted, self.z)
-        else:
-            # Block by block: one full row and one full column together would defeat the colouring.
-            parts = [take(self._lifted, range(n)), take(self._lifted, range(n, size))]
-            if sums.numel():
-                parts.append(self._definitions - sums)
-            unknowns = [self._structure.x, self._multipliers, sums]
-            blocks = [[jacobian(part, symbols) for symbols in unknowns] for part in parts]
-            matrix = self._expand(ca.vcat([ca.hcat(row) for row in blocks if row[0].size1()]))
-        return Compiled([self.z, self._structure.p], [matrix]), Pattern(matrix.sparsity(), n)
+        matrix = jacobian(self.values, self.z)
+        return Compiled([self.z, self._p], [matrix]), Pattern(matrix.sparsity())
 
 
 @cached
@@ -106,12 +110,59 @@ def conditions(structure: Structure) -> Conditions:
     return Conditions(structure)
 
 
+class _Taped:
+    """The system on a tape."""
+
+    def __init__(self, structure: Structure) -> None:
+        nodes, blended = structure.nodes, _blended(structure)
+        parts = nodes.x, nodes.y, blended.weights, blended.terms, blended.rows, blended.slacks
+        tape = (
+            Tape(nodes.graph, [*blended.terms, *blended.rows, *blended.slacks])
+            if nodes.kinks
+            else structure.tape
+        )
+        self._parts = found = Lagrangian(tape, *(np.array(part, int) for part in parts))
+        self._leaves = np.array([*nodes.x, *nodes.y, *blended.weights, *nodes.p], int)
+        self._roots = np.concatenate([found.terms, found.rows])
+        self._levels = tape.depending_on(found.trial)[1]
+        self._derivatives: dict[Any, Any] = {}
+
+    def sweep(self, z: Array, p: Array) -> Sweep:
+        tape, n, m = self._parts.tape, len(self._parts.x), len(self._parts.rows)
+        values = tape.values(self._leaves, np.concatenate([z[:n], z[:n], z[n + m :], p]))
+        partials = tape.partials(values)
+        seeds = np.concatenate([np.ones(len(self._parts.terms)), z[n : n + m]])
+        return Sweep(values, partials, tape.adjoints(partials, self._roots, seeds, self._levels))
+
+    def value(self, sweep: Sweep) -> Array:
+        parts, values = self._parts, sweep.values
+        return np.concatenate(
+            [sweep.adjoints[parts.trial], -values[parts.rows], values[parts.slacks]]
+        )
+
+    def derivatives(
+        self, kind: Callable[[Lagrangian, Clock], _T], clock: Clock | None = None
+    ) -> _T:
+        if kind not in self._derivatives:
+            self._derivatives[kind] = kind(self._parts, clock or Clock())
+        return self._derivatives[kind]
+
+
+_taped = cached(_Taped)
+
+
 class KKT:
-    """The system at a problem's data."""
+    """The system at a problem's data. Infinite slopes count as 0.
+
+    They arise on a bound, which a step holds or leaves.
+    """
 
     def __init__(self, problem: Problem) -> None:
         structure = problem.structure
-        self._conditions, self._p = conditions(structure), problem.p
+        self._structure, self._p = structure, problem.p
+        self._compiled = conditions(structure) if structure.is_small else None
+        self._last: tuple[Array, Sweep] | None = None
+        self._constant: Jacobian | None = None
         kinks = len(structure.nodes.kinks)
         least = np.concatenate([np.where(structure.equality, -np.inf, 0.0), np.zeros(kinks)])
         most = np.concatenate([np.full(structure.m, np.inf), np.ones(kinks)])
@@ -127,12 +178,35 @@ class KKT:
             return np.concatenate([x, self._neutral])
         return np.concatenate([x, multipliers, self._neutral[len(multipliers) :]])
 
+    def prepare(self, clock: Clock) -> None:
+        """Do under the time limit what the first Jacobian would otherwise do without one."""
+        if self._compiled is None:
+            _taped(self._structure).derivatives(BorderedJacobian, clock)
+
+    def _sweep(self, z: Array) -> Sweep:
+        if self._last is None or not np.array_equal(self._last[0], z):
+            self._last = z.copy(), _taped(self._structure).sweep(z, self._p)
+        return self._last[1]
+
     def value(self, z: Array) -> Array:
-        return self._conditions.evaluate(z, self._p)[0]
+        if self._compiled is not None:
+            return self._compiled.evaluate(z, self._p)[0]
+        return _taped(self._structure).value(self._sweep(z))
 
     def jacobian(self, z: Array) -> Jacobian:
-        evaluate, pattern = self._conditions.derivative
-        return pattern.jacobian(evaluate(z, self._p)[0], len(z))
+        if self._compiled is not None:
+            evaluate, pattern = self._compiled.derivative
+            return DenseJacobian(pattern.dense(finite_or(evaluate(z, self._p)[0], 0.0)))
+        if self._constant is not None:
+            return self._constant
+        entries = _taped(self._structure).derivatives(BorderedJacobian)
+        found = entries.layout.jacobian(entries(self._sweep(z)))
+        self._constant = found if entries.is_constant else None
+        return found
+
+    def own_derivatives(self, z: Array) -> Lifted:
+        """Of the Lagrangian and the rows in the trial values alone, at y = x."""
+        return _taped(self._structure).derivatives(OwnDerivatives)(self._sweep(z))
 
 
 @cached

@@ -4,12 +4,13 @@ Every Newton-type step here solves (J + diag(shift)) d = r on the variables that
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or
-from pyomo_ep.core.factorisation import Solve, factorise, fill_reducing_order
+from pyomo_ep.core.arrays import Array, finite_or, power_of_two
+from pyomo_ep.core.factorisation import Elimination, Solve
 
 DENSE_LIMIT = 150  # unknowns; about where a sparse factorisation starts to pay
 
@@ -70,81 +71,138 @@ class DenseJacobian:
         return solve
 
 
-@dataclass
-class Pivoting:
-    """The order of elimination for one sparsity pattern, whose `leading` unknowns are x."""
+class Layout:
+    """The pattern of a bordered matrix, sorted by column, with every diagonal entry in it.
 
-    leading: int
-    order: Array | None = None
+    Its first n unknowns are x, and the borders follow the first `size`. At most `depth` are nested.
+    """
+
+    def __init__(self, rows: Array, columns: Array, n: int, size: int, depth: int) -> None:
+        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
+        self.n, self.size, self.depth = n, size, depth
+        self.diagonal = np.flatnonzero(rows == columns)
+        self.total = len(self.diagonal)
+        self._starts = np.searchsorted(columns, np.arange(self.total + 1)).astype(np.int32)
+
+    def matrix(self, values: Array) -> Any:
+        from scipy.sparse import csc_array
+
+        return csc_array((values, self.rows, self._starts), shape=(self.total, self.total))
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.matrix(np.ones(len(self.rows))), self.n)
+
+    def jacobian(self, values: Array) -> Jacobian:
+        sparse = SparseJacobian(self, finite_or(values, 0.0))
+        return DenseJacobian(sparse.folded().toarray()) if self.size <= DENSE_LIMIT else sparse
+
+
+class _Bordered:
+    """Products with A + B (I - C)^-1 G, from the matrix [[A, B], [G, C - I]]."""
+
+    def __init__(self, matrix: Any, size: int, depth: int) -> None:
+        self._matrix, self._size, self._depth = matrix, size, depth
+
+    @cached_property
+    def _definitions(self) -> Any:
+        return self._matrix[self._size :]
+
+    def extend(self, vector: Array) -> Array:
+        """The vector, and the borders' values that follow from it."""
+        extended = np.concatenate([vector, np.zeros(self._matrix.shape[0] - self._size)])
+        for _ in range(self._depth):
+            extended[self._size :] += self._definitions @ extended
+        return extended
+
+    def __matmul__(self, vector: Array) -> Array:
+        return (self._matrix @ self.extend(vector))[: self._size]
 
 
 @dataclass(frozen=True)
 class SparseJacobian:
-    """The bordered matrix [[A, B], [G, -I]], which stands for A + B G without forming it."""
+    """[[A, B], [G, C - I]] stands for A + B (I - C)^-1 G. C is nilpotent: borders may be nested."""
 
-    matrix: Any
-    size: int
-    pivoting: Pivoting
+    layout: Layout
+    values: Array
 
-    def _pad(self, vector: Array, value: float) -> Array:
-        return np.concatenate([vector, np.full(self.matrix.shape[0] - self.size, value)])
+    @cached_property
+    def matrix(self) -> Any:
+        return self.layout.matrix(self.values)
 
-    def _product(self, matrix: Any, vector: Array) -> Array:
-        padded = self._pad(vector, 0.0)
-        if len(padded) > self.size:
-            padded[self.size :] = (matrix @ padded)[self.size :]
-        return (matrix @ padded)[: self.size]
+    def _bordered(self, matrix: Any) -> _Bordered:
+        return _Bordered(matrix, self.layout.size, self.layout.depth)
+
+    @cached_property
+    def _plain(self) -> _Bordered:
+        return self._bordered(self.matrix)
+
+    @cached_property
+    def _absolute(self) -> tuple[_Bordered, _Bordered]:
+        layout, values = self.layout, np.abs(self.values)
+        values[layout.diagonal[layout.size :]] = -1.0
+        matrix = layout.matrix(values)
+        return self._bordered(matrix), self._bordered(matrix.T)
 
     def times(self, vector: Array) -> Array:
-        return self._product(self.matrix, vector)
+        return self._plain @ vector
 
     def magnitudes(self, vector: Array) -> Array:
-        return self._product(abs(self.matrix), vector)
+        return self._absolute[0] @ vector
 
     def column_magnitudes(self, vector: Array) -> Array:
-        return self._product(abs(self.matrix).T, vector)
+        return self._absolute[1] @ vector
+
+    def _responses(self, columns: slice) -> Any:
+        """(I - C)^-1 G: the borders' derivatives in some of the unknowns."""
+        size = self.layout.size
+        direct, nested = self.matrix[size:, columns], self.matrix[size:, size:]
+        responses = direct
+        for _ in range(self.layout.depth - 1):
+            responses = direct + responses + nested @ responses
+        return responses
+
+    def folded(self, columns: slice | None = None) -> Any:
+        """Columns of the Jacobian itself, which may be far from sparse."""
+        size = self.layout.size
+        columns = columns or slice(size)
+        return self.matrix[:size, columns] + self.matrix[:size, size:] @ self._responses(columns)
 
     def diagonal(self) -> Array:
-        matrix, size = self.matrix, self.size
-        through_sums = matrix[:size, size:].multiply(matrix[size:, :size].T).sum(axis=1)
-        return matrix.diagonal()[:size] + through_sums
+        """Without what passes through nested borders."""
+        matrix, size = self.matrix, self.layout.size
+        through_borders = matrix[:size, size:].multiply(matrix[size:, :size].T).sum(axis=1)
+        return self.values[self.layout.diagonal[:size]] + through_borders
 
     def border(self, n: int) -> Any:
-        return self.matrix[:n, n : self.size]  # no aggregate holds a multiplier
+        return self.folded(slice(n, self.layout.size))[:n]
 
     def scaled(self, rows: Array, columns: Array) -> "SparseJacobian":
-        border = (abs(self.matrix) @ self._pad(columns, 0.0))[self.size :]
-        border = np.where(border > 0, border, 1.0)
-        rows, columns = np.concatenate([rows, 1 / border]), np.concatenate([columns, border])
-        return SparseJacobian(_rescale(self.matrix, rows, columns), self.size, self.pivoting)
+        layout = self.layout
+        borders = self._absolute[0].extend(columns)[layout.size :]
+        borders = power_of_two(np.where(borders > 0, borders, 1.0))
+        rows, columns = np.concatenate([rows, 1 / borders]), np.concatenate([columns, borders])
+        return SparseJacobian(layout, self.values * rows[layout.rows] * columns[layout.columns])
 
     def factor(self, shift: Array | float, pinned: Array) -> Solve:
-        from scipy.sparse import diags_array
-
-        free = self._pad(~pinned, 1.0)
-        diagonal = diags_array(self._pad(np.where(pinned, 1.0, shift), 0.0))
-        matrix = (_rescale(self.matrix, free, free) + diagonal).tocsc()
-        if self.pivoting.order is None:
-            self.pivoting.order = fill_reducing_order(self.matrix, self.pivoting.leading)
-        solve = factorise(matrix, self.pivoting.order)
-        return lambda right: solve(self._pad(np.where(pinned, 0.0, right), 0.0))[: self.size]
-
-
-def _rescale(matrix: Any, rows: Array, columns: Array) -> Any:
-    result = matrix.copy()
-    result.data *= rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
-    return result
+        layout, values = self.layout, self.values.copy()
+        size, borders = layout.size, np.zeros(layout.total - layout.size)
+        if pinned.any():
+            held = np.concatenate([pinned, borders != 0])
+            values[held[layout.rows] | held[layout.columns]] = 0.0
+        values[layout.diagonal[:size]] += np.where(pinned, 1.0, shift)
+        solve = layout.elimination.factorise(values)
+        return lambda right: solve(np.concatenate([np.where(pinned, 0.0, right), borders]))[:size]
 
 
 class Pattern:
     """The sparsity of a CasADi matrix, to wrap its evaluated nonzeros."""
 
-    def __init__(self, sparsity: Any, leading: int = 0) -> None:
+    def __init__(self, sparsity: Any) -> None:
         self.shape = (sparsity.size1(), sparsity.size2())
         self.rows = np.array(sparsity.row(), np.int32)
         self._starts = np.array(sparsity.colind(), np.int32)
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self._starts))
-        self._pivoting = Pivoting(leading)
 
     def dense(self, values: Array) -> Array:
         matrix = np.zeros((*values.shape[:-1], *self.shape))
@@ -155,10 +213,3 @@ class Pattern:
         from scipy.sparse import csc_array
 
         return csc_array((values, self.rows, self._starts), shape=self.shape)
-
-    def jacobian(self, values: Array, size: int) -> Jacobian:
-        """Infinite slopes count as 0: they arise on a bound, which the step holds or leaves."""
-        values = finite_or(values, 0.0)
-        if size == self.shape[0] <= DENSE_LIMIT:
-            return DenseJacobian(self.dense(values))
-        return SparseJacobian(self.sparse(values), size, self._pivoting)

@@ -15,9 +15,12 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.graph import JUMPS, Graph, scaled
+from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.symbolic import SX, Compiled, emit, is_nonlinear
+from pyomo_ep.core.tape import Tape
 
 SHARED = -1  # the owner of a row outside every block
+_MOST_COMPILED = 40_000  # unknowns times edges of the graph: the work of CasADi's Jacobian
 
 Kind = Literal["player", "vi", "bifunction"]
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -56,9 +59,9 @@ class Nodes:
     trial_terms: list[int]  # a block's term of f, before a player's cost at x is taken off
     costs: list[int]
     rows: list[int]
-    aggregates: list[int]  # long sums, which the KKT system treats as unknowns to stay sparse
-    trial_aggregates: dict[int, int]  # position in `aggregates` -> the same sum over y
     kinks: list[int]  # abs and max of trial values
+    aggregates: Any = None  # unused
+    trial_aggregates: Any = None  # unused
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,22 @@ class Structure:
         return np.isin(self.row_owner, (block, SHARED))
 
     @cached_property
+    def is_small(self) -> bool:
+        """Whether to compile it in CasADi: slower to build than a tape, and faster to run."""
+        unknowns = self.n + self.m + len(self.nodes.kinks)
+        args = self.nodes.graph.args
+        return unknowns <= DENSE_LIMIT and unknowns * sum(map(len, args)) <= _MOST_COMPILED
+
+    @cached_property
+    def tape(self) -> Tape:
+        return Tape(self.nodes.graph, [*self.nodes.trial_terms, *self.nodes.rows])
+
+    @cached_property
+    def leaves(self) -> Array:
+        """The nodes of x, y and p."""
+        return np.array([*self.nodes.x, *self.nodes.y, *self.nodes.p], int)
+
+    @cached_property
     def x(self) -> SX:
         return ca.SX.sym("x", self.n)
 
@@ -113,10 +132,10 @@ class Structure:
         leaves = [(nodes.x, self.x), (nodes.y, self.y), (nodes.p, self.p)]
         return emit(nodes.graph, [*leaves, *cuts], outputs)
 
-    def forms_with(self, kinks: SX, cuts: Sequence[tuple[Sequence[int], SX]] = ()) -> Forms:
-        """The expressions with symbols standing for the kinks, and for any other `cuts`."""
+    def forms_with(self, kinks: SX) -> Forms:
+        """The expressions with symbols standing for the kinks."""
         nodes, graph = self.nodes, self.nodes.graph
-        if not (nodes.kinks or cuts):
+        if not nodes.kinks:
             return Forms(self.trial_terms, self.rows, kinks, kinks)
         left = [graph.args[kink][0] for kink in nodes.kinks]
         right = [
@@ -124,7 +143,7 @@ class Structure:
             for kink, a in zip(nodes.kinks, left)
         ]
         outputs = [nodes.trial_terms, nodes.rows, left, right]
-        return Forms(*self.emit(outputs, [(nodes.kinks, kinks), *cuts]))
+        return Forms(*self.emit(outputs, [(nodes.kinks, kinks)]))
 
     @cached_property
     def _plain(self) -> list[SX]:
@@ -250,15 +269,23 @@ class Problem:
         """
         return np.maximum(np.minimum(1.0, self._width), 1e-8 * np.abs(x))
 
+    def _terms_and_rows(self, x: Array) -> tuple[Array, Array]:
+        structure, nodes = self.structure, self.structure.nodes
+        if structure.is_small:
+            terms, _, rows = structure.evaluate(x, x, self.p)
+            return terms, rows
+        values = structure.tape.values(structure.leaves, np.concatenate([x, x, self.p]))
+        return values[nodes.trial_terms], values[nodes.rows]
+
     def rows_at(self, x: Array) -> Array:
-        return self.structure.evaluate(x, x, self.p)[2] if self.structure.m else np.zeros(0)
+        return self._terms_and_rows(x)[1] if self.structure.m else np.zeros(0)
 
     def terms_at(self, x: Array) -> Array:
         """The players' costs, and 0 for the other blocks, or NaN where they are undefined."""
         kinds = self.structure.kinds
         if set(kinds) <= {"vi"}:
             return np.zeros(len(kinds))
-        return np.where(np.equal(kinds, "vi"), 0.0, self.structure.evaluate(x, x, self.p)[0])
+        return np.where(np.equal(kinds, "vi"), 0.0, self._terms_and_rows(x)[0])
 
     def violations(self, rows: Array) -> Array:
         return np.where(self.structure.equality, np.abs(rows), np.maximum(rows, 0.0))

@@ -1,9 +1,8 @@
 """An expression as one block sees it: its own variables are trial values, its rivals' stay."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
 
-from pyomo_ep.core.graph import KINKS, LONG_SUM, Form, Graph
+from pyomo_ep.core.graph import LONG_SUM, Form, Graph
 
 NOBODY, SEVERAL = -2, -1
 
@@ -22,27 +21,6 @@ class Views:
                 self.holder.append(SEVERAL)
             else:
                 self.holder.append(holders.pop() if holders else owner.get(node, NOBODY))
-
-    def aggregates(self, roots: Sequence[int]) -> list[int]:
-        """Long sums that would fill a Jacobian: those inside a nonlinear node, or much used."""
-        graph = self._graph
-        nodes = graph.below(roots)
-        uses = Counter(roots)
-        for node in reversed(nodes):
-            if graph.ops[node] == "sum" and uses[node] < 3:
-                uses.update(graph.args[node].keys())
-            else:
-                for child in graph.args[node]:
-                    uses[child] += 3
-        chosen, blocked = [], set[int]()
-        for node in nodes:
-            op, args = graph.ops[node], graph.args[node]
-            if op == "y" or op in KINKS or not blocked.isdisjoint(args):
-                blocked.add(node)
-            elif len(args) > LONG_SUM and uses[node] >= 3 and self.holder[node] != NOBODY:
-                chosen.append(node)
-                blocked.add(node)
-        return chosen
 
     def seen_by(self, root: int, block: int) -> int:
         """The node with `block`'s variables replaced; with all of them for SEVERAL."""
@@ -81,16 +59,11 @@ class Views:
 
     def _copy(self, node: int, changed: dict[int, int], is_partial: bool) -> int:
         graph = self._graph
-        op, args = graph.ops[node], graph.args[node]
-        if op != "sum":
-            copy = graph.append(op, tuple(changed.get(child, child) for child in args))
-            if op == "power":
-                graph.exponents[copy] = graph.exponents[node]
-            return copy
-        if is_partial and 2 * len(changed) <= len(args):
-            # The whole sum plus this block's changes: n blocks then share one copy of it.
-            form: Form = {node: 1.0}
-            for old, new in changed.items():
-                form[graph.append("sum", {new: 1.0, old: -1.0})] = args[old]
-            return graph.append("sum", form)
-        return graph.append("sum", {changed.get(old, old): w for old, w in args.items()})
+        args = graph.args[node]
+        if not (is_partial and 2 * len(changed) <= len(args)):
+            return graph.copy(node, changed)
+        # The whole sum plus this block's changes: n blocks then share one copy of it.
+        form: Form = {node: 1.0}
+        for old, new in changed.items():
+            form[graph.append("sum", {new: 1.0, old: -1.0})] = args[old]
+        return graph.append("sum", form)

@@ -10,7 +10,6 @@ from pyomo.core import value
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import KINKS, ONE, Form, Graph, scaled
-from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.problem import SHARED, Kind, Labels, Nodes, Structure
 from pyomo_ep.core.views import NOBODY, SEVERAL, Views
 from pyomo_ep.modeling.declarations import Declared
@@ -127,11 +126,6 @@ class Assembly:
         operators = [[graph.node(form) for _, form in term.pairs] for term in terms]
         zero = graph.node({})
         views = Views(graph, {c.x: c.y for c in columns}, {c.x: c.block for c in columns})
-        aggregates = []
-        if len(columns) + len(rows) > DENSE_LIMIT:
-            operator_nodes = [node for nodes in operators for node in nodes]
-            aggregates = views.aggregates([*own_nodes, *operator_nodes, *(r.node for r in rows)])
-
         trial_terms = [
             views.seen_by(node, block) if term.kind == "player" else node
             for block, (term, node) in enumerate(zip(terms, own_nodes))
@@ -152,10 +146,6 @@ class Assembly:
             trial_terms=trial_terms,
             costs=[n if term.kind == "player" else zero for term, n in zip(terms, own_nodes)],
             rows=trial_rows,
-            aggregates=aggregates,
-            trial_aggregates={
-                k: views.twins[n] for k, n in enumerate(aggregates) if n in views.twins
-            },
             kinks=_trial_kinks(graph, [c.y for c in columns], trial_terms + trial_rows),
         )
         return Structure(
