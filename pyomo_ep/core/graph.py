@@ -71,6 +71,13 @@ class Graph:
         self.exponents: dict[int, float] = {}  # of the "power" nodes
         self._known: dict[Any, int] = {}
 
+    def fork(self) -> "Graph":
+        """A graph that can grow apart, with the same numbers for the nodes so far."""
+        twin = Graph()
+        twin.ops, twin.args = self.ops.copy(), self.args.copy()
+        twin.exponents, twin._known = self.exponents.copy(), self._known.copy()
+        return twin
+
     def append(self, op: str, args: Any = ()) -> int:
         self.ops.append(op)
         self.args.append(args)

@@ -14,12 +14,13 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or
-from pyomo_ep.core.graph import JUMPS, Graph, scaled
+from pyomo_ep.core.graph import JUMPS, scaled
 from pyomo_ep.core.matrices import DENSE_LIMIT
+from pyomo_ep.core.statement import SHARED as SHARED
+from pyomo_ep.core.statement import Nodes, Statement, trial_nodes
 from pyomo_ep.core.symbolic import SX, Compiled, emit, is_nonlinear
 from pyomo_ep.core.tape import Tape
 
-SHARED = -1  # the owner of a row outside every block
 _MOST_COMPILED = 40_000  # unknowns times edges of the graph: the work of CasADi's Jacobian
 
 Kind = Literal["player", "vi", "bifunction"]
@@ -46,22 +47,8 @@ class Labels:
     block: Callable[[int], str]
     variable: Callable[[int], str]
     row: Callable[[int], str]
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """Where the parts of a problem are in its graph."""
-
-    graph: Graph
-    x: list[int]
-    y: list[int]
-    p: list[int]
-    trial_terms: list[int]  # a block's term of f, before a player's cost at x is taken off
-    costs: list[int]
-    rows: list[int]
-    kinks: list[int]  # abs and max of trial values
-    aggregates: Any = None  # unused
-    trial_aggregates: Any = None  # unused
+    # The equation or Complementarity that is paired with a variable, where there is one.
+    condition: Callable[[int], str | None] = lambda _: None
 
 
 @dataclass(frozen=True)
@@ -76,12 +63,11 @@ class Forms:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    nodes: Nodes
+    statement: Statement
     kinds: Sequence[Kind]  # of each block
     owner: Array  # the block of each variable
     row_owner: Array
     equality: Array
-    mentions_rival: Array  # own rows that make the problem a general GNEP
     labels: Labels
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -92,6 +78,16 @@ class Structure:
     @property
     def m(self) -> int:
         return len(self.row_owner)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        """Made on demand, as presolve may replace the structure before any method sees it."""
+        return trial_nodes(self.statement, self.kinds, self.owner, self.row_owner)
+
+    @property
+    def mentions_rival(self) -> Array:
+        """The own rows that make the problem a general GNEP."""
+        return self.nodes.mentions_rival
 
     def limits(self, block: int) -> Array:
         """Which rows limit a block's reply."""
@@ -123,7 +119,7 @@ class Structure:
 
     @cached_property
     def p(self) -> SX:
-        return ca.SX.sym("p", len(self.nodes.p))
+        return ca.SX.sym("p", len(self.statement.p))
 
     def emit(
         self, outputs: Sequence[Sequence[int]], cuts: Sequence[tuple[Sequence[int], SX]] = ()

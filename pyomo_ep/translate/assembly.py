@@ -1,6 +1,7 @@
 """From a model's declarations to the Structure of its problem."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +10,10 @@ from pyomo.core import value
 
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.graph import KINKS, ONE, Form, Graph, scaled
-from pyomo_ep.core.problem import SHARED, Kind, Labels, Nodes, Structure
-from pyomo_ep.core.views import NOBODY, SEVERAL, Views
+from pyomo_ep.core.graph import ONE, Form, Graph, scaled
+from pyomo_ep.core.problem import Kind, Labels, Structure
+from pyomo_ep.core.statement import Statement
+from pyomo_ep.core.views import NOBODY
 from pyomo_ep.modeling.declarations import Declared
 from pyomo_ep.translate.expressions import Reader
 
@@ -28,6 +30,7 @@ class Column:
     helper_body: int = ONE  # the node whose value a helper has
     # Set where a complementarity condition, not the Var, says which bounds can bind.
     binding: tuple[Any, Any] | None = None
+    condition: Any = None  # the equation or Complementarity that it is paired with
 
     @property
     def name(self) -> str:
@@ -68,6 +71,7 @@ class Assembly:
         self.rows: list[Row] = []
         self.terms: list[Term] = []
         self.limits: list[tuple[Any, bool]] = []  # mutable bounds of rows, and if they were finite
+        self.assumptions: list[Callable[[], bool]] = []  # about data, on which the structure rests
         self._owner, self._default_owner = owner, default_owner
         self._column_of: dict[int, Column] = {}
 
@@ -122,46 +126,27 @@ class Assembly:
 
     def structure(self) -> Structure:
         graph, columns, rows, terms = self.graph, self.columns, self.rows, self.terms
-        own_nodes = [graph.node(term.form) for term in terms]
-        operators = [[graph.node(form) for _, form in term.pairs] for term in terms]
-        zero = graph.node({})
-        views = Views(graph, {c.x: c.y for c in columns}, {c.x: c.block for c in columns})
-        trial_terms = [
-            views.seen_by(node, block) if term.kind == "player" else node
-            for block, (term, node) in enumerate(zip(terms, own_nodes))
-        ]
-        for block, term in enumerate(terms):
-            if term.kind == "vi":
-                steps = [graph.append("sum", {c.y: 1.0, c.x: -1.0}) for c, _ in term.pairs]
-                products = [graph.append("mul", pair) for pair in zip(operators[block], steps)]
-                trial_terms[block] = graph.append("sum", dict.fromkeys(products, 1.0))
-        trial_rows = [
-            views.seen_by(row.node, SEVERAL if row.block == SHARED else row.block) for row in rows
-        ]
-        nodes = Nodes(
+        position = {column.x: j for j, column in enumerate(columns)}
+        statement = Statement(
             graph=graph,
             x=[column.x for column in columns],
             y=[column.y for column in columns],
             p=self.reader.parameter_nodes,
-            trial_terms=trial_terms,
-            costs=[n if term.kind == "player" else zero for term, n in zip(terms, own_nodes)],
-            rows=trial_rows,
-            kinks=_trial_kinks(graph, [c.y for c in columns], trial_terms + trial_rows),
+            terms=[graph.node(term.form) for term in terms],
+            operators={position[c.x]: graph.node(f) for term in terms for c, f in term.pairs},
+            rows=[row.node for row in rows],
         )
         return Structure(
-            nodes=nodes,
+            statement=statement,
             kinds=[term.kind for term in terms],
             owner=np.array([column.block for column in columns], int),
             row_owner=np.array([row.block for row in rows], int),
             equality=np.array([row.is_equality for row in rows], bool),
-            mentions_rival=np.array(
-                [r.block != SHARED and views.holder[r.node] not in (r.block, NOBODY) for r in rows],
-                bool,
-            ),
             labels=Labels(
                 block=lambda k: str(terms[k].name),
                 variable=lambda j: columns[j].name,
                 row=lambda r: rows[r].constraint.name,
+                condition=lambda j: getattr(columns[j].condition, "name", None),
             ),
         )
 
@@ -170,10 +155,3 @@ def limit_is_finite(bound: Any) -> bool:
     """A missing value counts as finite here, to be reported with the other parameters."""
     number = value(bound, exception=False)
     return number is None or not math.isinf(number)
-
-
-def _trial_kinks(graph: Graph, trials: list[int], roots: list[int]) -> list[int]:
-    if KINKS.keys().isdisjoint(graph.ops):
-        return []
-    on_trial = graph.above(trials)
-    return [node for node in graph.below(roots) if graph.ops[node] in KINKS and node in on_trial]

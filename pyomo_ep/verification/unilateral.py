@@ -10,8 +10,8 @@ from pyomo_ep.convexity.assessment import sample_count
 from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure, bisect
-from pyomo_ep.core.graph import KINKS
-from pyomo_ep.core.problem import Nodes, Problem, Structure
+from pyomo_ep.core.problem import Problem, Structure
+from pyomo_ep.core.statement import Statement
 from pyomo_ep.core.symbolic import SX, parse, take
 from pyomo_ep.gaps.oracle import Oracle
 
@@ -33,21 +33,12 @@ def _alone(problem: Problem, block: int, x: Array, rows: SX, equality: Array) ->
     outputs = ca.densify(ca.vertcat(structure.trial_terms[block], rows))
     parsed = parse(outputs, take(structure.y, columns), known)
     graph = parsed.graph
-    nodes = Nodes(
-        graph=graph,
-        x=[graph.append("x") for _ in columns],
-        y=parsed.inputs,
-        p=[],
-        trial_terms=parsed.outputs[:1],
-        costs=[graph.node({})],
-        rows=parsed.outputs[1:],
-        aggregates=[],
-        trial_aggregates={},
-        kinks=[node for node in graph.below(parsed.outputs) if graph.ops[node] in KINKS],
+    trials = [graph.append("y") for _ in columns]
+    statement = Statement(
+        graph, parsed.inputs, trials, [], parsed.outputs[:1], {}, parsed.outputs[1:]
     )
     owners = np.zeros(len(columns), int), np.zeros(len(equality), int)
-    no_rival = np.zeros(len(equality), bool)
-    alone = Structure(nodes, ["player"], *owners, equality, no_rival, structure.labels)
+    alone = Structure(statement, ["player"], *owners, equality, structure.labels)
     bounds = problem.lower[columns], problem.upper[columns]
     return Problem(alone, np.zeros(0), *bounds, x[columns], *bounds)
 
