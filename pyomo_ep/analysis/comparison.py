@@ -7,18 +7,27 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import ComponentUID, Objective, TransformationFactory
+from pyomo.core import Objective, TransformationFactory, value
 from pyomo.opt import SolverFactory
 
+from pyomo_ep.analysis.components import copy_with
 from pyomo_ep.analysis.point import verify
-from pyomo_ep.core.arrays import largest
+from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.records import Evidence
 from pyomo_ep.core.table import Table, error_row
-from pyomo_ep.reformulate.outside import Unavailable, find_solver, solve_outside
+from pyomo_ep.modeling.declarations import collect
+from pyomo_ep.reformulate.finding import Unavailable, find_solver, is_installed
+from pyomo_ep.reformulate.outside import interior, solve_outside
+from pyomo_ep.solvers.options import checked, kind_of_evidence
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
 from pyomo_ep.translate.translation import translate
 
+Row = dict[str, Any]
+
+_COLUMNS = ("solver", "formulation", "status", "seconds", "evaluations", "verified", "evidence")
+_MEASURES = ("gap", "infeasibility", "residual")
 _DEFAULT = ("ep", "ep_newton", "ep_direct", "ep_descent", "ep_penalty", "ep_ipopt")
 _IF_INSTALLED = ("ipopt", "path")
 
@@ -29,47 +38,66 @@ def compare(
     *,
     tol: float = 1e-6,
     time_limit: float | None = None,
+    evidence: Evidence = "search",
 ) -> Table:
     """Solve a copy of the model with each solver, and verify each answer alike.
 
-    A solver is a name or a pair (name, options). A name that is not one of our equilibrium
-    solvers, such as "ep_ipopt", "ipopt", "pounce" or "path", gets the exported complementarity
-    problem. `distance` is the largest difference from the first verified answer.
+    Parameters
+    ----------
+    model
+        A model, or a block of one. It is not changed.
+    solvers
+        Names, solver objects, or pairs of one of these and its options. One that is not among our
+        equilibrium solvers, such as "ep_ipopt", "ipopt", "pounce" or "path", gets the exported
+        complementarity problem. By default: ours, and "ipopt" and "path" if they are installed.
+    tol, evidence
+        What our solvers are asked for, and what every answer is verified to, as in `verify`.
+    time_limit
+        In seconds, for each solve and for each verification.
+
+    Returns
+    -------
+    Table
+        One row for each solver, failures included. `status` is the solver's own claim; `verified`,
+        `evidence`, `gap`, `infeasibility` and `residual` are from the verification. `distance` is
+        the largest difference from the first verified answer.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed.
+    ValueError
+        For an unknown kind of evidence.
     """
     importlib.import_module("pyomo.environ")
+    evidence = checked("evidence", evidence, kind_of_evidence)
+    standard: Row = {"tol": tol, "time_limit": time_limit, "evidence": evidence}
     translation = translate(model)
-    translation.problem()  # a malformed model is an error, not a table of failures
-    names = [ComponentUID(var, context=model) for var in translation.variables]
+    problem = translation.problem()  # a malformed model is an error, not a table of failures
+    inside = translation.by_variable(interior(problem.start, problem.lower, problem.upper))
+    variables, start = list(inside), np.array(list(inside.values()))
     if solvers is None:
-        solvers = [*_DEFAULT, *filter(_is_installed, _IF_INSTALLED)]
+        solvers = [*_DEFAULT, *filter(is_installed, _IF_INSTALLED)]
     elif isinstance(solvers, (str, Mapping)):
         solvers = [solvers] if isinstance(solvers, str) else solvers.items()
     rows, points = [], []
     for entry in solvers:
         name, options = entry if isinstance(entry, tuple) else (entry, {})
-        is_ours = name in EQUILIBRIUM_SOLVERS
-        row = dict.fromkeys(
-            ("solver", "formulation", "status", "seconds", "evaluations", "verified")
-        )
-        row |= dict.fromkeys(("gap", "infeasibility", "residual", "distance", "message"))
-        label = " ".join(
-            [str(getattr(name, "name", name)), *(f"{k}={v}" for k, v in options.items())]
-        )
-        row |= {"solver": label, "formulation": "direct" if is_ours else "mcp", "verified": False}
+        is_ours = str(getattr(name, "name", name)) in EQUILIBRIUM_SOLVERS
+        row = _blank_row(name, options, is_ours)
         point = None
         try:
-            copy = model.clone()
-            start = time.perf_counter()
+            _root, copy, copied = copy_with(model, variables)
+            began = time.perf_counter()
             if is_ours:
-                has_point = _solve_directly(
-                    copy, name, {"tol": tol, "time_limit": time_limit, **options}, row
-                )
+                has_point = _solve_directly(copy, name, {**standard, **options}, row)
             else:
+                _set_values(copied, start)
                 has_point = _solve_as_mcp(copy, name, options, Clock(time_limit), row)
-            row["seconds"] = time.perf_counter() - start
+            row["seconds"] = time.perf_counter() - began
             if has_point:
-                point = np.array([uid.find_component_on(copy).value for uid in names], float)
-                _certify(model.clone(), names, point, tol, row)
+                point = np.array([var.value for var in copied], float)
+                _certify(model, variables, point, standard, row)
         except Unavailable as error:
             row |= {"status": "unavailable", "message": str(error)}
         except OutOfTime:
@@ -85,30 +113,36 @@ def compare(
     return Table(rows)
 
 
-def _is_installed(name: str) -> bool:
-    try:
-        find_solver(name)
-    except Unavailable:
-        return False
-    return True
+def _blank_row(name: Any, options: Row, is_ours: bool) -> Row:
+    label = " ".join([str(getattr(name, "name", name)), *(f"{k}={v}" for k, v in options.items())])
+    row = dict.fromkeys((*_COLUMNS, *_MEASURES, "distance", "message"))
+    return row | {"solver": label, "formulation": "direct" if is_ours else "mcp", "verified": False}
 
 
-def _solve_directly(model: Any, name: str, options: dict[str, Any], row: dict[str, Any]) -> bool:
-    record = report(SolverFactory(name).solve(model, **options))
+def _set_values(variables: list[Any], point: Array) -> None:
+    for var, number in zip(variables, point.tolist()):
+        var.set_value(number, skip_validation=True)
+
+
+def _solve_directly(model: Any, name: Any, options: Row, row: Row) -> bool:
+    solver = SolverFactory(name) if isinstance(name, str) else name
+    record = report(solver.solve(model, raise_exception_on_nonoptimal_result=False, **options))
     row |= {"status": record.status, "evaluations": record.evaluations}
     if record.status != "optimal":
         row["message"] = record.message
     return record.certificate is not None
 
 
-def _solve_as_mcp(
-    model: Any, name: Any, options: dict[str, Any], clock: Clock, row: dict[str, Any]
-) -> bool:
+def _solve_as_mcp(model: Any, name: Any, options: Row, clock: Clock, row: Row) -> bool:
     solver = find_solver(name)
     TransformationFactory("ep.mcp").apply_to(model)
-    if name != "path":  # whose interface applies mpec.nl itself
+    if getattr(solver, "name", name) != "path":  # whose interface applies mpec.nl itself
+        conditions = collect(model).complementarities
         TransformationFactory("mpec.simple_nonlinear").apply_to(model)
-        model.add_component("_ep_feasibility", Objective(expr=0))
+        for condition in conditions:
+            _start_auxiliary(condition)
+        if not any(True for _ in model.component_data_objects(Objective, active=True)):
+            model.add_component("_ep_feasibility", Objective(expr=0))
     with LoggingIntercept(module="pyomo"):
         row["status"], results = solve_outside(solver, model, clock, options)
     if name == "ep_ipopt":
@@ -116,11 +150,22 @@ def _solve_as_mcp(
     return row["status"] == "optimal"
 
 
-def _certify(model: Any, names: list[Any], point: Any, tol: float, row: dict[str, Any]) -> None:
-    for uid, value in zip(names, point.tolist()):
-        uid.find_component_on(model).set_value(value, skip_validation=True)
-    certificate = verify(model, tol)
-    row["verified"] = certificate.is_equilibrium
-    row |= {key: getattr(certificate, key) for key in ("gap", "infeasibility", "residual")}
+def _start_auxiliary(condition: Any) -> None:
+    """mpec.simple_nonlinear defines a Var `v` by the equation `ve`, and gives it no value."""
+    if condition.component("ve") is not None:
+        definition = next(side for side in condition.ve.expr.args if side is not condition.v)
+        condition.v.set_value(value(definition, exception=False), skip_validation=True)
+
+
+def _certify(model: Any, variables: list[Any], point: Array, standard: Row, row: Row) -> None:
+    _root, copy, copied = copy_with(model, variables)
+    _set_values(copied, point)
+    try:
+        certificate = verify(copy, **standard)
+    except OutOfTime:
+        row["message"] = row["message"] or "The time limit ended the verification."
+        return
+    row |= {"verified": certificate.is_equilibrium, "evidence": certificate.evidence}
+    row |= {key: getattr(certificate, key) for key in _MEASURES}
     if not certificate and row["message"] is None:
         row["message"] = certificate.message

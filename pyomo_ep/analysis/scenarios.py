@@ -1,25 +1,27 @@
-"""Comparative statics: one solve for each scenario of a model's data."""
+"""Sweeps: one solve for each scenario of a model's data."""
 
 import importlib
 import math
 import pickle
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from pyomo.core import Param, Var, value
 from pyomo.opt import SolverFactory
 
+from pyomo_ep.analysis.components import Finder, copy_with, is_parameter
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import SUCCESSES
 from pyomo_ep.core.table import Table, error_row
-from pyomo_ep.modeling.arguments import members
+from pyomo_ep.modeling.arguments import flattened, members
+from pyomo_ep.modeling.blocks import BifunctionData
 from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
 
-Scenario = dict[str, Any]  # the name of one Param or fixed Var -> its value
+Scenario = dict[str, Any]  # the column of one Param or fixed Var -> its value
 Row = dict[str, Any]
 
 _MOST_BATCHES = 16  # sent to an executor; scenarios in one batch start warm from each other
@@ -27,68 +29,66 @@ _MOST_BATCHES = 16  # sent to an executor; scenarios in one batch start warm fro
 
 @dataclass(frozen=True)
 class _Job:
-    """The model is a private copy."""
+    """A private copy of the model, with its components by column. No name is ever parsed."""
 
+    root: Any  # kept alive, as the model may be one of its blocks
     model: Any
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
     solver: str
     options: dict[str, Any]
-    outputs: list[str]
+
+    @classmethod
+    def copying(cls, model: Any, inputs: Row, outputs: Row, solver: str, options: Row) -> "_Job":
+        root, copy, copied = copy_with(model, [*inputs.values(), *outputs.values()])
+        inputs, outputs = dict(zip(inputs, copied)), dict(zip(outputs, copied[len(inputs) :]))
+        return cls(root, copy, inputs, outputs, solver, options)
 
     def rows(self, scenarios: list[Scenario]) -> Iterator[Row]:
         importlib.import_module("pyomo.environ")  # in a fresh worker
-        model, solver = self.model, SolverFactory(self.solver)
-        variables = [var for var in model.component_data_objects(Var) if not var.fixed]
-        outputs = {name: model.find_component(name) for name in self.outputs}
+        solver = SolverFactory(self.solver)
+        variables = [var for var in self.root.component_data_objects(Var) if not var.fixed]
         cold = warm = [var.value for var in variables]
         for scenario in scenarios:
             changed = []
             try:
-                for name, number in scenario.items():
-                    changed.append(
-                        (parameter := _parameter(model, name), parameter(exception=False))
-                    )
+                for column, number in scenario.items():
+                    parameter = self._parameter(column)
+                    changed.append((parameter, parameter(exception=False)))
                     parameter.set_value(number)
                 for start in (warm, cold):
                     for var, number in zip(variables, start):
                         var.set_value(number, skip_validation=True)
-                    record = report(solver.solve(model, **self.options))
+                    record = report(solver.solve(self.model, **self.options))
                     if record.status not in ("stalled", "error") or start is cold:
                         break
-                row: Row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
                 if record.status in SUCCESSES:
                     warm = [var.value for var in variables]
-                    row |= {
-                        name: value(output, exception=False) for name, output in outputs.items()
-                    }
-                else:
-                    row["message"] = record.message
+                row = self._row(record)
             except Exception as error:
                 row = error_row(error)
-            for parameter, number in changed:
+            for parameter, number in reversed(changed):
                 parameter.set_value(
                     Param.NoValue if number is None and not parameter.is_variable_type() else number
                 )
             yield row
 
+    def _parameter(self, column: str) -> Any:
+        if column not in self.inputs:
+            raise ModelError(
+                f"{column} is not a mutable Param or a fixed Var of the model, so a scenario "
+                "cannot set it. Check the name, or declare it with Param(..., mutable=True)."
+            )
+        return self.inputs[column]
 
-def _parameter(model: Any, name: str) -> Any:
-    found = model.find_component(name)
-    if not (hasattr(found, "set_value") and _is_data(found)):
-        raise ModelError(
-            f"{name} is not a mutable Param or a fixed Var of the model, so a scenario cannot set "
-            "it. Check the name, or declare it with Param(..., mutable=True)."
-        )
-    return found
-
-
-def _is_data(component: Any) -> bool:
-    if component.ctype is Var:
-        return not component.is_indexed() and component.fixed
-    return (
-        component.ctype is Param
-        and component.parent_component().mutable
-        and not component.is_indexed()
-    )
+    def _row(self, record: Any) -> Row:
+        row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
+        row["evidence"] = getattr(record.certificate, "evidence", None)
+        if record.status != "optimal":
+            row["message"] = record.message
+        if record.status in (*SUCCESSES, "unproven"):
+            row |= {column: value(item, exception=False) for column, item in self.outputs.items()}
+        return row
 
 
 def _run_batch(job: bytes, scenarios: list[Scenario]) -> list[Row]:
@@ -116,31 +116,58 @@ def _rows_from(executor: Any, job: _Job, scenarios: list[Scenario]) -> Iterator[
             future.cancel()
 
 
-def _named(model: Any, scenario: Any) -> Scenario:
-    """An indexed Param takes one number for all its members, or a mapping by index."""
+def _by_column(scenario: Any, find: Finder, inputs: dict[str, Any]) -> Scenario:
+    """Adds to `inputs` the components that the scenario can set."""
     try:
-        pairs = [
-            (key, given)
-            for key, given in (scenario.items() if hasattr(scenario, "items") else scenario)
-        ]
+        pairs = [(key, given) for key, given in getattr(scenario, "items", lambda: scenario)()]
     except (TypeError, ValueError):
         raise ValueError(
             f"The scenario {scenario!r} is not a mapping from Param to value."
         ) from None
-    named = {}
+    settings = {}
     for key, given in pairs:
-        component = model.find_component(key) if isinstance(key, str) else key
-        if not getattr(component, "is_indexed", bool)():
-            named[str(getattr(key, "name", key))] = given
-            continue
-        by_index = (
-            given if isinstance(given, Mapping) else dict.fromkeys(component.index_set(), given)
-        )
-        for index, number in by_index.items():
-            is_known = index in component.index_set()
-            member = component[index] if is_known and getattr(component, "mutable", True) else None
-            named[getattr(member, "name", f"{component.name}[{index}]")] = number
-    return named
+        for column, member, number in _settings(key, find(key), given):
+            settings[column] = number
+            if is_parameter(member):
+                inputs[column] = member
+    return settings
+
+
+def _settings(key: Any, component: Any, given: Any) -> Iterator[tuple[str, Any, Any]]:
+    """An indexed Param takes one number for all its members, or a mapping or Series by index."""
+    if component is None or not component.is_indexed():
+        yield str(getattr(key, "name", key)), component, given
+        return
+    indices = component.index_set()
+    if hasattr(given, "items"):
+        numbers = given.items()
+    else:
+        numbers = ((index, given) for index in (indices if indices.isfinite() else component))
+    for index, number in numbers:
+        is_known = index in indices and getattr(component, "mutable", True)
+        member = component[index] if is_known else None
+        yield getattr(member, "name", f"{component.name}[{index}]"), member, number
+
+
+def _outputs(model: Any, chosen: Iterable[Any] | None, find: Finder) -> dict[str, Any]:
+    if chosen is None:
+        found = collect(model)
+        bifunctions = [d for d in found.blocks if isinstance(d.block, BifunctionData)]
+        trials = {id(trial) for declared in bifunctions for _, trial in declared.pairs}
+        everything = [
+            *(var for var in model.component_data_objects(Var) if id(var) not in trials),
+            *(var for declared in found.blocks for var in declared.variables),
+            *(goal for declared in (*found.blocks, found.outside) for goal in declared.objectives),
+        ]
+        return {member.name: member for member in everything}
+    outputs = {}
+    for output in flattened(chosen):
+        if (component := find(output)) is None:
+            raise ValueError(
+                f"The output {output} is not a component of the model. Name it with an Expression."
+            )
+        outputs |= {member.name: member for member in members(component)}
+    return outputs
 
 
 def sweep(
@@ -157,16 +184,35 @@ def sweep(
 
     Parameters
     ----------
+    model
+        A model, or a block of one.
     scenarios
         A list of them, a dict of them by label, or a pandas.DataFrame. Each is a dict from the name
-        of a mutable Param to its value, a ComponentMap, or a list of (Param, value) pairs. A Param
-        that a scenario leaves out keeps the model's value.
+        of a mutable Param or fixed Var to its value, a ComponentMap, or a list of (Param, value)
+        pairs. An indexed Param takes one number, or a dict or pandas.Series by index. A Param that
+        a scenario leaves out keeps the model's value.
+    solver
+        The name of one of the equilibrium solvers.
     executor
         Any concurrent.futures.Executor. By default the scenarios run here, one after another.
     outputs
         The Vars, Expressions and Objectives to record. By default, all Vars and active Objectives.
-    options
-        For the solver.
+    progress
+        Whether to show a progress bar. By default, only on a terminal.
+    **options
+        For the solver, such as `tol`, `time_limit` and `evidence`.
+
+    Returns
+    -------
+    Table
+        The columns are `scenario`, the inputs, `status`, the outputs, `gap`, `evidence`, `seconds`
+        and `message`. The outputs are filled if the status is "optimal", "locally optimal" or
+        "unproven". A scenario that fails is a row too.
+
+    Raises
+    ------
+    ValueError
+        For an unknown solver, option or output, or a scenario that is no mapping.
     """
     importlib.import_module("pyomo.environ")
     if solver not in EQUILIBRIUM_SOLVERS:
@@ -175,27 +221,17 @@ def sweep(
         )
     options = {"progress": False, **options}
     SolverFactory(solver)._configure(dict(options))  # a wrong option is no scenario's failure
-    if hasattr(scenarios, "to_dict"):
+    if hasattr(scenarios, "columns"):
         labelled = list(zip(scenarios.index, scenarios.to_dict("records")))
     else:
-        labelled = list(
-            scenarios.items() if isinstance(scenarios, Mapping) else enumerate(scenarios)
-        )
-    named = [_named(model, scenario) for _, scenario in labelled]
-    if outputs is None:
-        found = collect(model)
-        trials = {
-            id(trial) for d in found.blocks if hasattr(d.block, "trial") for _, trial in d.pairs
-        }
-        outputs = [var for var in model.component_data_objects(Var) if id(var) not in trials]
-        outputs += [objective for declared in found.blocks for objective in declared.objectives]
-    recorded = [member.name for output in outputs for member in members(_component(model, output))]
-    job = _Job(model.clone(), solver, options, recorded)
+        labelled = list(scenarios.items() if hasattr(scenarios, "items") else enumerate(scenarios))
+    find, parameters = Finder(model), dict[str, Any]()
+    named = [_by_column(scenario, find, parameters) for _, scenario in labelled]
+    job = _Job.copying(model, parameters, _outputs(model, outputs, find), solver, options)
     results = job.rows(named) if executor is None else _rows_from(executor, job, named)
-    inputs = {
-        name: _present_value(model, name) for name in dict.fromkeys(n for s in named for n in s)
-    }
-    blank = dict.fromkeys((*recorded, "gap", "seconds", "message"))
+    inputs = dict.fromkeys(column for scenario in named for column in scenario)
+    inputs |= {column: parameter(exception=False) for column, parameter in parameters.items()}
+    blank = dict.fromkeys((*job.outputs, "gap", "evidence", "seconds", "message"))
     rows: list[Row] = []
     bar = Progress("sweep", "scenarios", len(named), progress)
     try:
@@ -206,19 +242,3 @@ def sweep(
     finally:
         bar.close()
     return Table(rows)
-
-
-def _component(model: Any, output: Any) -> Any:
-    found = model.find_component(output) if isinstance(output, str) else output
-    if not hasattr(found, "parent_component"):
-        raise ValueError(
-            f"The output {output} is not a component of the model. Name it with an Expression."
-        )
-    return found
-
-
-def _present_value(model: Any, name: str) -> Any:
-    try:
-        return _parameter(model, name)(exception=False)
-    except ModelError:
-        return None

@@ -14,10 +14,12 @@ from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.gaps.program import Program, Solution, Task
 
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
-_SILENT = {"print_level": 0, "sb": "yes"}
+_SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # no ipopt.opt is read
+_STALE = 0.5  # seconds by which a built solver's time limit may exceed what remains
+_SHORTEST = 1e-3  # seconds: Ipopt refuses a limit of 0
 _PRECISE = {
-    "tol": 1e-10,
-    "acceptable_tol": 1e-7,
+    "tol": 1e-10,  # the gap is compared with the square of a residual
+    "acceptable_tol": 1e-7,  # still below the default tolerance of the verdict
     "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
     "mu_strategy": "adaptive",
     "max_iter": 300,
@@ -44,7 +46,7 @@ class Ipopt:
     def _build(self) -> Any:
         program, options = self._program, self._options
         if self._seconds < math.inf:
-            options = {**options, "max_wall_time": max(self._seconds, 1e-3)}
+            options = {**options, "max_wall_time": max(self._seconds, _SHORTEST)}
         nlp = {"x": program.v, "p": program.theta, "f": program.objective, "g": program.rows}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         return ca.nlpsol(
@@ -54,7 +56,7 @@ class Ipopt:
     def __call__(self, task: Task, clock: Clock) -> Outcome:
         # The time limit is fixed when the solver is built, so it is rebuilt when that is stale.
         remaining = clock.remaining
-        if self._solver is None or not (remaining <= self._seconds <= remaining + 0.5):
+        if self._solver is None or not (remaining <= self._seconds <= remaining + _STALE):
             self._seconds = remaining
             self._solver = self._build()
         try:

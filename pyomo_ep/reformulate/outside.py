@@ -1,66 +1,40 @@
 """Calling any Pyomo solver, through either of Pyomo's protocols, within the time limit."""
 
 import contextlib
-import importlib
+import inspect
 import math
 import threading
+from collections.abc import Iterator
 from typing import Any
 
-from pyomo.common.log import LoggingIntercept
+import numpy as np
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
-from pyomo.opt import SolverFactory, UnknownSolver
+from pyomo.contrib.solver.common.util import NoDualsError
+from pyomo.core import Suffix, Var
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.opt import OptSolver
 
+from pyomo_ep.core.arrays import Array, finite_or, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.reformulate.finding import is_new_style, one_at_a_time
 
-_INSTALL = {
-    "highs": "`pip install highspy`",
-    "pounce": "`pip install pyomo-pounce`",
-    "cyipopt": "`conda install -c conda-forge cyipopt`",
-    "ipopt": (
-        "`conda install -c conda-forge ipopt`, or `pip install idaes-pse` and then "
-        "`idaes get-extensions`, and put the executable on the PATH"
-    ),
-    "gurobi": "`pip install gurobipy`",
-    "path": "a licensed `pathampl` executable on the PATH",
-}
 _SOLVED = ("optimal", "locallyOptimal", "globallyOptimal")
-# Pyomo's temporary files and its capture of output are global, so one solver runs at a time.
-_one_at_a_time = threading.RLock()
+_BOUND_PUSH = 1e-2  # Ipopt's own default, so that it has no need to move the start again
+_SHORTEST = 1e-3  # seconds: solvers refuse a limit of 0, or read it as none
+_GRACE = 0.2  # seconds for a solver to notice its limit and return
+# Pyomo's older interfaces to these only kill the process at the limit, or ignore it.
+_TIME_OPTIONS = {"ipopt": "max_cpu_time", "pounce": "max_wall_time", "gurobi": "TimeLimit"}
 
 
-class Unavailable(ValueError):
-    """The message says how to install the solver."""
-
-
-def _is_new_style(solver: Any) -> bool:
-    return isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
-
-
-def find_solver(choice: Any) -> Any:
-    """From a name or a solver object."""
-    solver, name = choice, str(getattr(choice, "name", choice))
-    if isinstance(choice, str):
-        importlib.import_module("pyomo.environ")
-        if choice.startswith("pounce"):
-            with contextlib.suppress(ImportError):
-                importlib.import_module("pyomo_pounce")  # it registers itself
-    with _one_at_a_time, LoggingIntercept(module="pyomo"):  # Pyomo warns of a missing solver
-        if isinstance(choice, str):
-            solver = SolverFactory(choice)
-        if isinstance(solver, UnknownSolver):
-            is_available = False
-        elif _is_new_style(solver):
-            is_available = solver.available()
-        else:
-            is_available = not hasattr(solver, "available") or solver.available(False)
-    if not is_available:
-        hints = [hint for key, hint in _INSTALL.items() if key in name]
-        mend = f"Install it with {hints[0]}" if hints else "Check its name, and install it"
-        raise Unavailable(
-            f"The solver {name!r} is not available. {mend}; or use 'ep_ipopt', which is built in."
-        )
-    return solver
+@quiet
+def interior(x: Array, lower: Array, upper: Array) -> Array:
+    """x, at least 0.01 min(max(1, |bound|), upper - lower) away from each finite bound."""
+    below, above = (
+        finite_or(_BOUND_PUSH * np.minimum(np.maximum(1.0, np.abs(bound)), upper - lower), 0.0)
+        for bound in (lower, upper)
+    )
+    return np.minimum(np.maximum(x, lower + below), upper - above)
 
 
 def solve_outside(
@@ -68,26 +42,28 @@ def solve_outside(
 ) -> tuple[str, Any]:
     """The termination condition and the results. The solution is loaded if it is "optimal".
 
-    A solver may ignore its time limit, so with one it runs in a thread that can be left behind.
+    The model must be our own, as its start is moved, and Suffixes that the solver cannot fill are
+    switched off. A solver may ignore its time limit, so with one it runs in a thread that can be
+    left behind.
     """
     outcome: list[Any] = []
 
     def work() -> None:
         try:
-            outcome.append(_solve(solver, model, clock.remaining, options))
+            outcome.append(_solve(solver, model, clock, options or {}))
         except Exception as error:
             outcome.append(error)
 
-    if not _one_at_a_time.acquire(timeout=max(min(clock.remaining, 1e6), 0.0)):
+    if not one_at_a_time.acquire(timeout=max(min(clock.remaining, threading.TIMEOUT_MAX), 0.0)):
         raise OutOfTime
     try:
         if clock.remaining == math.inf:
-            return _solve(solver, model, math.inf, options)
+            return _solve(solver, model, clock, options or {})
         thread = threading.Thread(target=work, daemon=True)
         thread.start()
-        thread.join(max(clock.remaining, 0.0) + 0.2)
+        thread.join(max(clock.remaining, 0.0) + _GRACE)
     finally:
-        _one_at_a_time.release()
+        one_at_a_time.release()
     clock.check()
     if outcome and isinstance(outcome[0], Exception):
         raise outcome[0]
@@ -96,30 +72,94 @@ def solve_outside(
     return outcome[0]
 
 
-def _solve(
-    solver: Any, model: Any, seconds: float, options: dict[str, Any] | None
-) -> tuple[str, Any]:
-    is_new = _is_new_style(solver)
-    keywords: dict[str, Any] = {"load_solutions": False}
-    if seconds < math.inf:
-        keywords["time_limit" if is_new else "timelimit"] = max(seconds, 1e-3)
-    if options:
-        keywords["solver_options" if is_new else "options"] = options
-    if is_new:
+def _start_inside(model: Any) -> None:
+    """Solvers differentiate at the start as it is, and on a bound x**0.5 has no derivative."""
+    variables = [var for var in model.component_data_objects(Var) if not var.fixed]
+    x, lower, upper = np.array([(v.value, *v.bounds) for v in variables], float).reshape(-1, 3).T
+    start = interior(finite_or(x, 0.0), finite_or(lower, -np.inf), finite_or(upper, np.inf))
+    for var, number in zip(variables, start.tolist()):
+        var.set_value(number, skip_validation=True)
+
+
+def _solve(solver: Any, model: Any, clock: Clock, options: dict[str, Any]) -> tuple[str, Any]:
+    _start_inside(model)
+    try:
+        return _solve_once(solver, model, clock, options)
+    except (NotImplementedError, NoDualsError):  # how an interface says that it has no duals
+        wanted = [suffix for _, suffix in active_import_suffix_generator(model)]
+        if not wanted:
+            raise
+    for suffix in wanted:
+        suffix.direction = Suffix.LOCAL
+    return _solve_once(solver, model, clock, options)
+
+
+def _solve_once(solver: Any, model: Any, clock: Clock, options: dict[str, Any]) -> tuple[str, Any]:
+    keywords = _keywords(solver, max(clock.remaining, _SHORTEST), options)
+    if is_new_style(solver):
         results = solver.solve(model, raise_exception_on_nonoptimal_result=False, **keywords)
         condition = str(legacy_termination_condition_map[results.termination_condition])
         if condition == "optimal":
             results.solution_loader.load_solution()
         return condition, results
-    # The legacy wrapper keeps these settings, and the solver object may be the user's.
-    config = solver.config if isinstance(solver, LegacySolverWrapper) else {}
-    kept = {key: config[key] for key in ("time_limit", "load_solutions") if key in config}
-    try:
+    with _settings_kept(solver):
         results = solver.solve(model, **keywords)
-    finally:
-        for key, value in kept.items():
-            config[key] = value
     condition = str(results.solver.termination_condition)
     if condition in _SOLVED and len(results.solution):
         model.solutions.load_from(results)
     return "optimal" if condition in _SOLVED else condition, results
+
+
+def _keywords(solver: Any, seconds: float, options: dict[str, Any]) -> dict[str, Any]:
+    """For solve(). Options given there replace the solver's own, so those are repeated."""
+    keywords: dict[str, Any] = {"load_solutions": False}
+    own, options = _own_options(solver), dict(options)
+    family = str(getattr(solver, "type", getattr(solver, "name", ""))).removeprefix("appsi_")
+    if family in ("ipopt", "ipopt_v2") and "bound_relax_factor" not in own:
+        options.setdefault("bound_relax_factor", 0.0)  # a model may be undefined beyond a bound
+    if seconds < math.inf:
+        if is_new_style(solver):
+            keywords["time_limit"] = seconds
+        elif isinstance(solver, OptSolver):
+            keywords["timelimit"] = math.ceil(seconds)  # GLPK takes whole seconds only
+            if name := _TIME_OPTIONS.get(family):
+                options[name] = min(seconds, float({**own, **options}.get(name, math.inf)))
+        elif isinstance(solver, SolverBase) or _has_parameter(solver.solve, "timelimit"):
+            keywords["timelimit"] = seconds
+    if options:
+        keywords["solver_options" if is_new_style(solver) else "options"] = {**own, **options}
+    return keywords
+
+
+def _has_parameter(function: Any, name: str) -> bool:
+    return name in inspect.signature(function).parameters
+
+
+def _own_options(solver: Any) -> dict[str, Any]:
+    config = getattr(solver, "config", None)
+    for home, name in ((solver, "options"), (config, "solver_options"), (config, "options")):
+        if hasattr(options := getattr(home, name, None), "items"):
+            return dict(options.items())  # type: ignore[union-attr]
+    return {}
+
+
+@contextlib.contextmanager
+def _settings_kept(solver: Any) -> Iterator[None]:
+    """Pyomo's wrappers store the keywords of solve(), and the solver object may be the user's."""
+    if isinstance(solver, LegacySolverWrapper):
+        # Assigning to these would copy values into them.
+        kept = {name: vars(solver)[name] for name in ("config", "options")}
+        scratch = solver.config(preserve_implicit=True)
+        vars(solver).update(config=scratch, options=scratch.solver_options)
+        try:
+            yield
+        finally:
+            vars(solver).update(kept)
+        return
+    kept = {name: getattr(solver, name) for name in ("config", "options") if hasattr(solver, name)}
+    try:
+        yield
+    finally:  # APPSI restores them only after a success
+        for name, setting in kept.items():
+            if getattr(solver, name) is not setting:
+                setattr(solver, name, setting)

@@ -4,9 +4,10 @@ import contextlib
 import datetime
 import difflib
 import math
+import sys
 import time
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
@@ -78,6 +79,16 @@ class Solver(SolverBase):
                 given[key] = value
         self.config.solver_options.set_value(given)
         self.options = self.config.solver_options
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By the settings that were made, as Pyomo's configurations do not pickle whole."""
+        made = {item.name(): item.value() for item in self.config.user_values()}
+        settings = {key: made[key] for key in self.config if key in made}
+        settings["solver_options"] = dict(self.options.items())
+        if settings.get("tee") == [sys.stdout]:
+            settings["tee"] = True
+        others = {key: item for key, item in vars(self).items() if key not in ("config", "options")}
+        return partial(type(self), **settings), (), others
 
     def available(self) -> Any:
         return Availability.FullLicense

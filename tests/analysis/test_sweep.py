@@ -1,7 +1,9 @@
+import datetime
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 
+import numpy
 import pandas
 import pyomo.environ as pyo
 import pytest
@@ -90,3 +92,57 @@ def test_labels_frames_outputs_and_options(capsys):
     assert frame["q[1]"].tolist() == approx([3, 2])
     with pytest.raises(ValueError, match="tool"):
         ep.sweep(m, [{}], tool=1)
+
+
+def targets(index):
+    """The answer is x = c."""
+    m = pyo.ConcreteModel()
+    m.c = pyo.Param(index, initialize=1, mutable=True, within=pyo.Reals)
+    m.x = pyo.Var(index, bounds=(0, 10))
+    m.vi = ep.VariationalInequality()
+    m.vi.pair(m.x, {i: m.x[i] - m.c[i] for i in m.x})
+    return m
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        [datetime.date(2031, 5, day) for day in (1, 2)],
+        list(pandas.date_range("2031-05-01", periods=2, freq="h")),
+        [("north", datetime.date(2031, 5, 1)), ("south", datetime.date(2031, 5, 1))],
+        list(numpy.array(["coal", "gas"])),
+        ["Bonn, [old].x", 'it\'s "new"*'],
+        [1, "1"],
+        [0.5, -1e-7],
+    ],
+)
+def test_any_index_will_do(index):
+    m = targets(index)
+    first, second = (m.c[i] for i in index)
+    by_index = dict(zip(index, (2, 3)))
+    scenarios = [
+        {"c": by_index},
+        {"c": pandas.Series(by_index)},
+        {first.name: 2, second.name: 3},
+        [(first, 2), (second, 3)],
+    ]
+    with ThreadPoolExecutor(1) as pool:
+        table = ep.sweep(m, scenarios, executor=pool, outputs=[x.name for x in m.x.values()])
+    for row in table:
+        assert [row[x.name] for x in m.x.values()] == approx([2, 3]) and row[second.name] == 3
+
+
+def test_a_sub_block_with_data_and_variables_around_it():
+    m = pyo.ConcreteModel()
+    m.tax, m.level = pyo.Param(initialize=0, mutable=True), pyo.Var()
+    m.region = pyo.Block([datetime.date(2031, 5, 1)])
+    (region,) = m.region.values()
+    region.game = cournot()
+    region.game.firm[1].profit.expr -= m.tax * region.game.q[1]
+    region.game.vi = ep.VariationalInequality()
+    region.game.vi.pair(m.level, m.level - region.game.q[1])
+    table = ep.sweep(region.game, [{"cost": 4}, {region.game.cost.name: 7}, {"tax": 3}])
+    assert [row["level"] for row in table] == approx([2, 1, 1])
+    assert m.level.value is None and m.tax.value == 0
+    assert ep.compare(region.game, ["ep", "ep_ipopt"], tol=1e-5)[1]["distance"] < 1e-5
+    assert m.level.value is None
