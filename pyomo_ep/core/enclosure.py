@@ -18,15 +18,19 @@ class Enclosure:
     def __init__(self, function: Parsed) -> None:
         self._function = function
         self._size = len(function.graph.ops)
+        batches = list(function.graph.batches(function.outputs))
         self._steps = [
             self._sum_step(nodes) if op == "sum" else self._operation_step(op, nodes)
-            for op, nodes in function.graph.batches(function.outputs)
+            for op, nodes in batches
         ]
         self._inputs, self._outputs = (
             np.array(function.inputs, int),
             np.array(function.outputs, int),
         )
-        self._chunk = max(1, _MOST_ENTRIES // sum(1 + len(args) for args in function.graph.args))
+        computed = [node for _, nodes in batches for node in nodes]
+        self.nodes = np.array([ONE, *function.inputs, *computed], int)  # that `at_nodes` fills
+        self.cost = len(self.nodes) + sum(len(function.graph.args[node]) for node in computed)
+        self._chunk = max(1, _MOST_ENTRIES // (self._size + self.cost))
 
     def __call__(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         """Bounds on each output, and for each box whether the function is continuous on it."""

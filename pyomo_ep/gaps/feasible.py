@@ -6,14 +6,13 @@ import numpy as np
 from pyomo_ep.convexity.assessment import VIOLATED, assess
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError, SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, is_nonlinear, parse, take
+from pyomo_ep.core.symbolic import SX, is_nonlinear, take
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
+from pyomo_ep.presolve.implied import implied_bounds
 
-_MOST_SHAVED = 200  # variables, for bounds from intervals
 _MOST_OPTIMISED = 50  # variables, for bounds from optimisation
 
 
@@ -92,39 +91,6 @@ def project(problem: Problem, x: Array, clock: Clock, linear_only: bool = False)
     if largest(violations) <= 1e-14:
         return inside
     return _solve_nearest(problem, x, None, linear_only, clock)
-
-
-@cached
-def implied_bounds(problem: Problem) -> tuple[Array, Array]:
-    """A box that certainly holds C, from interval tests on slices of the bounds."""
-    structure, n = problem.structure, problem.n
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    if not structure.m or n > _MOST_SHAVED:
-        return lower, upper
-    enclose = Enclosure(parse(joint_rows(structure), structure.y, [(structure.p, problem.p)]))
-    ladder = np.concatenate([-(4.0 ** np.arange(25, -12, -1)), [0.0], 4.0 ** np.arange(-11, 26)])
-
-    def last_cut(j: int, cuts: Array, ends: int) -> int:
-        """How many of the slices from one end of x_j up to each cut are infeasible."""
-        boxes = [np.tile(lower, (len(cuts), 1)), np.tile(upper, (len(cuts), 1))]
-        boxes[ends][:, j] = cuts
-        low, high, _ = enclose(*boxes)
-        empty = ((low > 0) | (structure.equality & (high < 0)) | np.isnan(low)).any(axis=1)
-        return int(np.append(~empty, True).argmax())
-
-    for _ in range(4):
-        missing = np.isinf(lower).sum() + np.isinf(upper).sum()
-        for j in np.flatnonzero(np.isinf(upper - lower)).tolist():
-            for ends, bound in ((1, lower), (0, upper)):
-                cuts = ladder[(ladder > lower[j]) & (ladder < upper[j])][:: 1 if ends else -1]
-                count = last_cut(j, cuts, ends) if np.isinf(bound[j]) else 0
-                if count:
-                    beyond = cuts[count] if count < len(cuts) else (upper if ends else lower)[j]
-                    cuts = np.linspace(cuts[count - 1], beyond if np.isfinite(beyond) else 0, 64)
-                    bound[j] = cuts[max(last_cut(j, cuts, ends), 1) - 1]
-        if missing == np.isinf(lower).sum() + np.isinf(upper).sum():
-            break
-    return lower, upper
 
 
 def search_bounds(problem: Problem, clock: Clock) -> tuple[Array, Array]:

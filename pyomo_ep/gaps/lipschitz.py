@@ -17,7 +17,7 @@ from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import Compiled, jacobian, parse
-from pyomo_ep.gaps.feasible import implied_bounds
+from pyomo_ep.presolve.implied import implied_bounds
 
 # Gives the bounds, and which rectangles were seen on the way to hold no equilibrium.
 Lipschitz = Callable[[Array, Array], tuple[Array, Array]]
