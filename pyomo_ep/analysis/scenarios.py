@@ -160,7 +160,7 @@ def _outputs(model: Any, chosen: Iterable[Any] | None, find: Finder) -> dict[str
             *(goal for declared in (*found.blocks, found.outside) for goal in declared.objectives),
         ]
         return {member.name: member for member in everything}
-    outputs = {}
+    outputs: dict[str, Any] = {}
     for output in flattened(chosen):
         if (component := find(output)) is None:
             raise ValueError(
