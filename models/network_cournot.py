@@ -161,22 +161,25 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--solver", default="ep_direct", help="ep_direct, ep_penalty, ep, ...")
+    parser.add_argument("--subsolver", default="auto", help="for the gap subproblems: ipopt, ...")
     parser.add_argument("--network", metavar="FILE", help="a TNTP network, or a CSV of arcs")
+    parser.add_argument("--encoding", help="of the network's file, such as cp1251 or shift_jis")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark in that file")
     parser.add_argument("--firms", type=node, nargs="+", metavar="NODE", help="with --network")
     parser.add_argument("--markets", type=node, nargs="+", metavar="NODE", help="with --network")
     parser.add_argument("--plot", metavar="FILE", help="draw the flows; needs matplotlib")
     args = parser.parse_args()
-    if (args.firms or args.markets) and not args.network:
-        parser.error("--firms and --markets go with --network")
+    if (args.firms or args.markets or args.encoding or args.decimal) and not args.network:
+        parser.error("--firms, --markets, --encoding and --decimal go with --network")
     try:
-        m = (
-            build_on(read_network(args.network), args.firms, args.markets)
-            if args.network
-            else build()
-        )
+        if args.network:
+            network = read_network(args.network, args.encoding, args.decimal)
+            m = build_on(network, args.firms, args.markets)
+        else:
+            m = build()
+        results = pyo.SolverFactory(args.solver).solve(m, subsolver=args.subsolver)
     except ValueError as error:
         sys.exit(str(error))
-    results = pyo.SolverFactory(args.solver).solve(m)
     print(ep.report(results))
     if not pyo.check_optimal_termination(results):
         sys.exit(1)

@@ -1,33 +1,22 @@
 """Road networks and their demand, read from TNTP files or a CSV of arcs."""
 
-import codecs
-import csv
 import heapq
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from arc_table import read_arcs
+from text_files import NetworkFileError, NetworkFileWarning, is_comment, read_lines
+
+__all__ = ["Arc", "Network", "NetworkFileError", "NetworkFileWarning", "read_network", "read_trips"]
 
 Node = int | str
 Lines = list[tuple[int, str]]
 
-_COLUMNS = {
-    "tail": ("tail", "from", "init_node", "from_node", "source", "origin"),
-    "head": ("head", "to", "term_node", "to_node", "target", "destination"),
-    "time": ("time", "free_flow_time", "fft"),
-    "capacity": ("capacity",),
-    "cost": ("cost",),
-    "b": ("b",),
-    "power": ("power",),
-}
-_REQUIRED = ("tail", "head", "time", "capacity")
 _TNTP = ("tail", "head", "capacity", "length", "time", "b", "power")
-
-
-class NetworkFileError(ValueError):
-    """Names the file, the line and the cause."""
+_ROUNDED_TOTAL = 1e-4  # trips files round their entries, and state the total of the exact ones
 
 
 @dataclass(frozen=True)
@@ -90,24 +79,10 @@ class Network:
         return [a for a in open_arcs if self.arcs[a].head in useful]
 
 
-def _lines(path: Path) -> Lines:
-    """Numbered, without blank lines and comments, whatever the encoding and the line ends."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise NetworkFileError(f"{path}: {error.strerror}.") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    lines = enumerate((line.strip(" \xa0\x1a\ufeff") for line in re.split(r"\r\n|\r|\n", text)), 1)
-    lines = [(k, line) for k, line in lines if line.strip('\t ,;"') and line.strip()[0] not in "~#"]
+def _content(path: Path, every_line: list[str]) -> Lines:
+    """Numbered, without blank lines and comments."""
+    numbered = enumerate(every_line, 1)
+    lines = [(k, line) for k, line in numbered if line.strip('\t ,;|"') and not is_comment(line)]
     if not lines:
         raise NetworkFileError(f"{path}, line 1: the file is empty.")
     return lines
@@ -129,18 +104,12 @@ def _node(text: str, where: str) -> Node:
     return int(text.partition(".")[0]) if re.fullmatch(r"[0-9]+(\.0*)?", text) else text
 
 
-def _arc(fields: dict[str, str], where: str) -> Arc:
-    numbers = {
-        name: _number(fields.get(name, ""), name, where)
-        for name in ("time", "capacity", "cost", "b", "power")
-        if fields.get(name) or name in _REQUIRED
-    }
-    if not numbers["capacity"]:
+def _arc(fields: dict, where: str) -> Arc:
+    if not fields["capacity"]:
         raise NetworkFileError(
             f"{where}: the capacity is 0. Remove the arc, or give it a capacity."
         )
-    ends = _node(fields["tail"], where), _node(fields["head"], where)
-    return Arc(*ends, **{"cost": numbers["time"], **numbers})
+    return Arc(**{"cost": fields["time"], **fields})
 
 
 def _split_metadata(path: Path, lines: Lines) -> tuple[dict[str, tuple[float, str]], Lines]:
@@ -163,7 +132,12 @@ def _read_tntp(path: Path, lines: Lines) -> Network:
             raise NetworkFileError(
                 f"{where}: found {len(fields)} fields, but a TNTP link has {', '.join(_TNTP)}."
             )
-        arcs.append(_arc(dict(zip(_TNTP, fields)), where))
+        read = {
+            name: _node(text, where) if name in ("tail", "head") else _number(text, name, where)
+            for name, text in zip(_TNTP, fields)
+            if name != "length"
+        }
+        arcs.append(_arc(read, where))
         if not (isinstance(arcs[-1].tail, int) and isinstance(arcs[-1].head, int)):
             raise NetworkFileError(f"{where}: the nodes {fields[:2]} are not whole numbers.")
     promised, where = counts.get("NUMBER OF LINKS", (len(arcs), ""))
@@ -173,75 +147,43 @@ def _read_tntp(path: Path, lines: Lines) -> Network:
     return Network(tuple(arcs), frozenset(n for n in Network(tuple(arcs)).nodes if 0 < n < first))
 
 
-def _csv_arcs(path: Path, lines: Lines) -> Iterator[Arc]:
-    if lines[0][1].lower().startswith("sep=") and lines[1:]:  # Excel's hint
-        lines = lines[1:]
-    # A title may stand above the header.
-    has_header = (
-        k
-        for k, (_, line) in enumerate(lines[:10])
-        if re.search(r"[,;\t|].*capacity|capacity.*[,;\t|]", line, re.I)
-    )
-    lines = lines[next(has_header, 0) :]
-    delimiter = max(",;\t|", key=lines[0][1].count)
+def read_network(
+    path: str | Path, encoding: str | None = None, decimal: str | None = None
+) -> Network:
+    """Read a TNTP network file, or a CSV with the columns tail, head, time and capacity.
 
-    def split(line: str) -> list[str]:
-        cells = next(
-            csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True)
-        )
-        return [cell.strip() for cell in cells]
+    Parameters
+    ----------
+    path
+        The file. A CSV may add the columns cost (by default, the time), b and power.
+    encoding
+        Any that Python knows. Without it, the file is Unicode, or Western text in Windows-1252.
+    decimal
+        "." or ",", for a CSV whose own numbers do not settle whether 1.200 is 1.2 or 1200.
 
-    header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in split(lines[0][1])]
-    positions = {}
-    for name, aliases in _COLUMNS.items():
-        found = [k for k, cell in enumerate(header) if cell in aliases]
-        if len(found) > 1 or (name in _REQUIRED and not found):
-            raise NetworkFileError(
-                f"{path}, line {lines[0][0]}: the header needs one column named {name!r}, and has "
-                f"{len(found)}. The columns are {', '.join(_COLUMNS)}; the last three are optional."
-            )
-        positions.update((name, k) for k in found)
-    cells = (cell for _, line in lines[1:] for cell in split(line))
-    has_decimal_comma = any(re.fullmatch(r"\d+,(\d{1,2}|\d{4,})|0,\d+", cell) for cell in cells)
-    for k, line in lines[1:]:
-        cells, where = split(line), f"{path}, line {k}"
-        if len(cells) <= max(positions[name] for name in _REQUIRED) or any(cells[len(header) :]):
-            raise NetworkFileError(
-                f"{where}: found {len(cells)} fields under {len(header)} columns."
-            )
-        fields = {
-            name: cells[position] for name, position in positions.items() if position < len(cells)
-        }
-        for name in fields.keys() - {"tail", "head"}:
-            # 1.234 or 1,234 is a fraction or a thousand, by the habit of whoever saved the file.
-            doubtful = "." if has_decimal_comma else ","
-            if re.fullmatch(rf"[1-9]\d{{0,2}}([{doubtful}]\d{{3}})+([.,]\d+)?", fields[name]):
-                raise NetworkFileError(
-                    f"{where}: the {name} {fields[name]!r} is ambiguous. Write numbers without "
-                    "thousands separators, and with one kind of decimal mark."
-                )
-            fields[name] = fields[name].replace(",", ".")
-        yield _arc(fields, where)
-
-
-def read_network(path: str | Path) -> Network:
-    """A TNTP network file, or a CSV with the columns tail, head, time and capacity.
-
-    A CSV may add cost (by default, the time), b and power.
+    Raises
+    ------
+    NetworkFileError
+        With the line and the cause. What is assumed or left out is a NetworkFileWarning.
     """
     path = Path(path)
-    lines = _lines(path)
-    is_tntp = re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1])
-    network = _read_tntp(path, lines) if is_tntp else Network(tuple(_csv_arcs(path, lines)))
+    if decimal not in (None, ".", ","):
+        raise NetworkFileError(f"decimal = {decimal!r} is invalid: expected '.' or ','.")
+    every_line = read_lines(path, encoding)
+    lines = _content(path, every_line)
+    if re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1]):
+        network = _read_tntp(path, lines)
+    else:
+        network = Network(tuple(_arc(*found) for found in read_arcs(path, every_line, decimal)))
     if not network.arcs:
         raise NetworkFileError(f"{path}, line {lines[-1][0]}: the file ends before any arc.")
     return network
 
 
-def read_trips(path: str | Path) -> dict[tuple[Node, Node], float]:
+def read_trips(path: str | Path, encoding: str | None = None) -> dict[tuple[Node, Node], float]:
     """The demand in a TNTP trips file, by origin and destination."""
     path = Path(path)
-    counts, lines = _split_metadata(path, _lines(path))
+    counts, lines = _split_metadata(path, _content(path, read_lines(path, encoding)))
     trips, origin = defaultdict(float), None
     for k, line in lines:
         where = f"{path}, line {k}"
@@ -256,7 +198,7 @@ def read_trips(path: str | Path) -> dict[tuple[Node, Node], float]:
                 )
             trips[origin, _node(destination, where)] += _number(amount, "number of trips", where)
     total, where = counts.get("TOTAL OD FLOW", (sum(trips.values()), ""))
-    if not math.isclose(total, sum(trips.values()), rel_tol=1e-4):
+    if not math.isclose(total, sum(trips.values()), rel_tol=_ROUNDED_TOTAL):
         raise NetworkFileError(
             f"{where}: {total:g} trips are declared, but {sum(trips.values()):g} follow."
         )

@@ -66,11 +66,18 @@ def build(network: Network = BRAESS, trips=None) -> pyo.ConcreteModel:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", nargs="*", metavar="FILE", help="a network, then its trips")
-    files = parser.parse_args().files
+    parser.add_argument("--encoding", help="of the files, such as cp1251 or shift_jis")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark in a CSV network")
+    args = parser.parse_args()
+    files = args.files
     if len(files) not in (0, 2):
         parser.error("give a network file and a trips file, or neither")
     try:
-        m = build(read_network(files[0]), read_trips(files[1])) if files else build()
+        if files:
+            network = read_network(files[0], args.encoding, args.decimal)
+            m = build(network, read_trips(files[1], args.encoding))
+        else:
+            m = build()
     except ValueError as error:
         sys.exit(str(error))
     results = pyo.SolverFactory("ep").solve(m)

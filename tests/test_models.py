@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import capacity_race
 import competitive_market
 import five_firm_cournot
 import problem_classes
@@ -56,6 +57,13 @@ def test_prices_follow_the_merit_order():
     m = competitive_market.build()
     solved(m)
     assert values(m.price) == approx([(45 - 30) / 0.5, 40, 90])
+
+
+def test_the_capacity_race_reaches_its_steady_state():
+    m = capacity_race.build()
+    solved(m)
+    steady = 10 / (3 + 4 * 0.2 * (0.05 + 0.2))
+    assert [firm.capacity[20].value for firm in m.firm.values()] == approx([steady] * 2, rel=1e-3)
 
 
 def test_braess():
