@@ -28,9 +28,9 @@ def build(years: float = 40, steps: int = 80) -> pyo.ConcreteModel:
         firm.capacity[0].fix(FIRST_CAPACITY[name])
     m.price = pyo.Expression(m.t, rule=lambda m, t: INTERCEPT - sum(m.firm[:].capacity[t]))
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=steps)
-    for firm in m.firm.values():
-        firm.earnings = Integral(m.t, wrt=m.t, rule=_discounted_profit)
-        firm.value = pyo.Objective(expr=firm.earnings, sense=pyo.maximize)
+    m.earnings = Integral(list(m.firm), m.t, wrt=m.t, rule=_discounted_profit)
+    for name, firm in m.firm.items():
+        firm.value = pyo.Objective(expr=m.earnings[name], sense=pyo.maximize)
     return m
 
 
@@ -38,8 +38,9 @@ def _accumulation(firm, t):
     return firm.growth[t] == firm.investment[t] - DEPRECIATION * firm.capacity[t]
 
 
-def _discounted_profit(firm, t):
-    profit = firm.model().price[t] * firm.capacity[t] - COST * firm.investment[t] ** 2 / 2
+def _discounted_profit(m, name, t):
+    firm = m.firm[name]
+    profit = m.price[t] * firm.capacity[t] - COST * firm.investment[t] ** 2 / 2
     return math.exp(-INTEREST * t) * profit
 
 
