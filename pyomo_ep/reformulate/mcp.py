@@ -1,5 +1,9 @@
-"""A model's KKT system, written as pyomo.mpec Complementarity components."""
+"""A model's KKT system, written as pyomo.mpec Complementarity components.
 
+With one leader, that is the followers' system, and the leader's own problem stays: an MPEC.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +15,78 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_ep.core.arrays import quiet
+from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.kkt import conditions, kkt_system
+from pyomo_ep.core.reactions import reactions
+from pyomo_ep.core.symbolic import SX, take
 from pyomo_ep.modeling.declarations import collect
+from pyomo_ep.presolve.responses import substitute_responses
 from pyomo_ep.reformulate.writer import write
-from pyomo_ep.translate.translation import translate
+from pyomo_ep.translate.hierarchy import translate_hierarchy
+from pyomo_ep.translate.leaders import HasLeaders
+from pyomo_ep.translate.translation import Translation, translate
+
+
+@dataclass(frozen=True)
+class _System:
+    """The conditions `values` of the unknowns z, of which those at `written` are exported."""
+
+    translation: Translation
+    z: SX
+    p: SX
+    values: SX
+    lower: Array
+    upper: Array
+    start: Array
+    written: Array
+    kept: tuple[Any, ...] = ()  # the leader's components, which stay active
+
+
+def _of_game(model: Any) -> _System:
+    translation = translate(model)
+    problem, structure = translation.problem(), translation.structure
+    system, found = kkt_system(problem), conditions(structure)
+    start = system.point(problem.start, translation.multipliers_for(problem))
+    limits = system.lower, system.upper
+    return _System(
+        translation, found.z, structure.p, found.values, *limits, start, np.arange(len(start))
+    )
+
+
+def _of_hierarchy(model: Any) -> _System:
+    translation, hierarchy = translate_hierarchy(model)
+    problem, structure = translation.problem(), translation.structure
+    if len(hierarchy.leaders) + hierarchy.others.blocks.size > 1 and hierarchy.leaders:
+        substituted = substitute_responses(hierarchy, problem)
+        if substituted is None:
+            first, *rest = [leader.block for leader in hierarchy.leaders] + [
+                *hierarchy.others.blocks
+            ]
+            raise ModelError(
+                f"ep.mcp cannot export this model: the leader {structure.labels.block(first)} "
+                f"moves at the same time as {structure.labels.block(rest[0])}, so it is no MPEC "
+                "and no complementarity problem. Solve it with SolverFactory('ep')."
+            )
+        hierarchy = substituted.hierarchy
+        problem = replace(problem, structure=hierarchy.structure, cache={})
+    system, known = reactions(hierarchy), translation.multipliers_for(problem)
+    start = system.complete(problem, np.append(problem.start, [] if known is None else known))
+    games, bounds = (hierarchy.followers, hierarchy.others), system.bounds(problem)
+    places = np.concatenate(
+        [part for game in games for part in (system.unknowns(game), game.duals)]
+    )
+    kept: list[Any] = []
+    for leader in hierarchy.leaders:
+        found = collect(model)
+        kept += (found.blocks[leader.block] if found.blocks else found.outside).objectives
+        kept += [translation.rows[r].constraint for r in leader.rows]
+        kept += [translation.columns[condition.helper].source for condition in leader.conditions]
+    written = np.sort(system.with_auxiliaries(places))
+    limits = bounds.lower, bounds.upper
+    return _System(
+        translation, system.w, system.p, system.values, *limits, start, written, (*kept,)
+    )
 
 
 def _conditions(pairs: dict[str, Any]) -> Any:
@@ -29,42 +100,54 @@ def _pair(pairs: dict[str, Any], block: Any, name: str) -> Any:
 @quiet
 def write_mcp(model: Any) -> None:
     """Adds the block `kkt`, and deactivates what it replaces."""
-    translation, found = translate(model), collect(model)
-    problem, structure = translation.problem(), translation.structure
-    system, n, m = kkt_system(problem), structure.n, structure.m
-    start = system.point(problem.start, translation.multipliers_for(problem))
-    columns, rows = translation.columns, translation.row_names()
-    names = translation.column_names()
-    kinks = [f"kink[{k}]" for k in range(len(start) - n - m)]
+    try:
+        system = _of_game(model)
+    except HasLeaders:
+        system = _of_hierarchy(model)
+    found, kept = collect(model), set(map(id, system.kept))
+    model.add_component(unique_component_name(model, "kkt"), _block(system))
+    replaced = [c for d in (*found.blocks, found.outside) for c in (*d.objectives, *d.constraints)]
+    for component in (*replaced, *found.complementarities):
+        if id(component) not in kept:
+            component.deactivate()
+    for declared in found.blocks:
+        declared.block._exported = True
 
+
+def _block(system: _System) -> Any:
+    translation, written = system.translation, system.written.tolist()
+    columns, n, m = translation.columns, len(translation.columns), len(translation.rows)
+    names = [*translation.column_names(), *translation.row_names()]
+    names += [f"kink[{k}]" for k in range(len(system.start) - n - m)]
     kkt = pyo.Block(concrete=True)
-    kkt.multiplier = pyo.Var(rows)
-    kkt.auxiliary = pyo.Var([c.name for c in columns if c.var is None] + kinks)
+    kkt.multiplier = pyo.Var([names[j] for j in written if n <= j < n + m])
+    kkt.auxiliary = pyo.Var(
+        [names[j] for j in written if j >= n + m or (j < n and columns[j].var is None)]
+    )
     kkt.upper_multiplier = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0)
-    unknowns = [kkt.auxiliary[c.name] if c.var is None else c.var for c in columns]
-    unknowns += [*kkt.multiplier.values(), *(kkt.auxiliary[name] for name in kinks)]
-    limits = []
-    for j, var in enumerate(unknowns):
+    unknowns: list[Any] = [column.var for column in columns] + [None] * (len(names) - n)
+    limits = {}
+    for j in written:
         lower, upper = (
             float(b) if np.isfinite(b) else None for b in (system.lower[j], system.upper[j])
         )
-        if j >= n or columns[j].var is None:
+        if (var := unknowns[j]) is None:
+            var = unknowns[j] = (kkt.multiplier if n <= j < n + m else kkt.auxiliary)[names[j]]
             var.bounds = lower, upper
-            var.set_value(float(start[j]), skip_validation=True)
+            var.set_value(float(system.start[j]), skip_validation=True)
         elif not columns[j].binding:  # the Var's own bounds, which may hold mutable Params
             lower, upper = (
                 None if lower is None else var.lower,
                 None if upper is None else var.upper,
             )
-        limits.append((lower, upper))
-    kkt_conditions = conditions(structure)
-    symbols = ca.vertcat(kkt_conditions.z, structure.p)
-    values = write(kkt_conditions.values, symbols, [*unknowns, *translation.parameters], kkt)
+        limits[j] = lower, upper
+    symbols, leaves = ca.vertcat(system.z, system.p), [*unknowns, *translation.parameters]
+    values = write(take(system.values, written), symbols, leaves, kkt)
 
     # Ranges crash mpec.nl, so a variable with two bounds gets a multiplier for the upper one.
     pairs: dict[str, dict[str, Any]] = {"stationarity": {}, "feasibility": {}, "upper_bound": {}}
-    for j, (name, var, value) in enumerate(zip([*names, *rows, *kinks], unknowns, values)):
-        lower, upper = limits[j]
+    for j, value in zip(written, values):
+        name, var, (lower, upper) = names[j], unknowns[j], limits[j]
         if not is_potentially_variable(value):
             value = value + MonomialTermExpression((0, var))  # Pyomo refuses a constant condition
         if lower is not None and upper is not None:
@@ -81,16 +164,8 @@ def write_mcp(model: Any) -> None:
         pairs["feasibility" if n <= j < n + m else "stationarity"][name] = pair
     for title, members in pairs.items():
         kkt.add_component(title, _conditions(members))
-    duals = translation.duals(np.array(list(kkt.multiplier.values()), object))
-    kkt.shadow_price = pyo.Expression(
-        [c.name for c in duals], rule={c.name: e for c, e in duals.items()}
-    )
-
-    model.add_component(unique_component_name(model, "kkt"), kkt)
-    for declared in (*found.blocks, found.outside):
-        for component in (*declared.objectives, *declared.constraints):
-            component.deactivate()
-    for condition in found.complementarities:
-        condition.deactivate()
-    for declared in found.blocks:
-        declared.block._exported = True
+    multipliers = np.array([0 if v is None else v for v in unknowns[n : n + m]], object)
+    priced = {id(row.constraint) for row, v in zip(translation.rows, unknowns[n:]) if v is not None}
+    duals = {c.name: e for c, e in translation.duals(multipliers).items() if id(c) in priced}
+    kkt.shadow_price = pyo.Expression(list(duals), rule=duals)
+    return kkt

@@ -1,0 +1,122 @@
+"""Branch and bound: on the complementarity pairs, and then on the ranges of nonlinear unknowns."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
+from pyomo_ep.algorithms.leaders.relaxations import Node
+from pyomo_ep.algorithms.run import Run
+from pyomo_ep.core.arrays import Array, clip, largest
+
+_HOLDS = 1e-6  # min(a, b), at which a relaxation's answer meets a pair
+_LP_ERROR = 1e-8  # in a scaled bound, from the tolerances of its solver
+_FARTHEST = 1e6  # units, beyond which an infinite range is not divided
+_NARROWEST = 1e-9  # nor is a range so short
+
+
+class Incumbent(Protocol):
+    """The search that a tree serves."""
+
+    def cutoff(self) -> float:
+        """The cost, in the leader's units, below which a gain is material."""
+
+    def is_beside(self, mpec: Mpec, u: Array) -> bool:
+        """Whether u is so near the best point that only the residual can judge it."""
+
+    def offer(self, mpec: Mpec, u: Array) -> bool:
+        """Try a point. True if that added a cut, so that the tree is out of date."""
+
+
+class Tree:
+    """Best first. `tighten` gives the range of one unknown in a box, where that is infinite."""
+
+    def __init__(
+        self,
+        run: Run,
+        mpec: Mpec,
+        relax: Callable[[Box], Node],
+        incumbent: Incumbent,
+        tighten: Callable[[Box, int], Box] = lambda box, _: box,
+    ) -> None:
+        self._run, self._mpec, self._incumbent = run, mpec, incumbent
+        self._relax, self._tighten = relax, tighten
+        self._divisions = self.nodes = 0
+        self.is_stale = False
+
+    def _is_above(self, value: float) -> bool:
+        return (value + _LP_ERROR) * self._mpec.units.cost >= self._incumbent.cutoff()
+
+    def close(self, most: float) -> bool:
+        """Whether `most` nodes show that no box holds a materially better point."""
+        order, is_closed = itertools.count(0, -1), True
+        waiting = [(-np.inf, next(order), self._mpec.box)]
+        while waiting and not self._is_above(waiting[0][0]):
+            if self.nodes >= most or self.is_stale:
+                return False
+            inherited, _, box = heapq.heappop(waiting)
+            self._run.count()
+            self.nodes += 1
+            node = self._relax(box)
+            value = max(inherited, node.bound.value)
+            if self._is_above(value):
+                continue
+            children = self._branch(box, node)
+            if children is not None:
+                for child in children:
+                    heapq.heappush(waiting, (value, next(order), child))
+            elif not self._is_above(value):
+                is_closed = False
+        return is_closed
+
+    def _branch(self, box: Box, node: Node) -> list[Box] | None:
+        """Boxes that hold every feasible point that may be better. None if it cannot be divided."""
+        mpec, form, u = self._mpec, self._mpec.formulation, node.bound.v
+        u = clip(np.zeros(len(box[0])) if u is None else u, *box)
+        is_open = (box[0] < box[1])[form.first] & (box[1][form.second] > 0)
+        is_open |= (mpec.sides(u)[0] > 0) & (box[1][form.second] > 0)
+        a, b = mpec.sides(u)
+        violations = np.where(is_open, np.minimum(a, b), -1.0)
+        holds = not np.any(violations > _HOLDS)
+        is_exact = node.errors is None or not node.errors.any()
+        if holds and node.bound.value > -np.inf and not is_exact:
+            return self._divide(box, node.errors, u)
+        if holds and (node.bound.value > -np.inf or not is_open.any()):
+            self.is_stale |= self._incumbent.offer(mpec, u)
+        if is_open.any():
+            pair, neither = np.arange(len(a)) == np.argmax(violations), np.zeros(len(a), bool)
+            children = [mpec.restricted(box, pair, neither), mpec.restricted(box, neither, pair)]
+            return children[::-1] if a[pair] < b[pair] else children
+        return None if is_exact else self._divide(box, node.errors, u)
+
+    def _divide(self, box: Box, errors: Array | None, u: Array) -> list[Box] | None:
+        assert errors is not None
+        mpec, incumbent, width = self._mpec, self._incumbent, box[1] - box[0]
+        corners = (np.where(errors > 0, end, u) for end in box)
+        if all(incumbent.is_beside(mpec, corner) for corner in corners):
+            return []
+        self._divisions += 1
+        if not self._divisions & (self._divisions - 1):  # ever more rarely
+            self.is_stale |= incumbent.offer(mpec, u)
+        j = int(np.argmax(errors))
+        if largest(errors) == np.inf:
+            j = int(np.argmax(np.where(errors == np.inf, width, -1.0)))
+        if width[j] == np.inf:
+            box = self._tighten(box, j)
+            if box[1][j] - box[0][j] < np.inf or box[0][j] == np.inf:
+                return [box] if box[0][j] < np.inf else []
+        low, high = box[0][j], box[1][j]
+        middle = (low + high) / 2
+        if not np.isfinite(middle):
+            end = low if low > -np.inf else high if high < np.inf else 0.0
+            middle = end + (4 + 4 * abs(end)) * (int(low > -np.inf) - int(high < np.inf))
+        if high - low < _NARROWEST or (width[j] == np.inf and abs(middle) > _FARTHEST):
+            return None
+        is_chosen = np.arange(len(u)) == j
+        return [
+            (box[0], np.where(is_chosen, middle, box[1])),
+            (np.where(is_chosen, middle, box[0]), box[1]),
+        ]

@@ -1,0 +1,61 @@
+"""A run on a problem with leaders, whose points are w and whose verdict is a Judge's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ep.algorithms.run import Outcome, Run, Settings, Stop
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.hierarchy import Hierarchy
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.reactions import reactions
+from pyomo_ep.core.records import Evidence
+from pyomo_ep.verification.leaders import Finding, Judge
+from pyomo_ep.verification.verdict import Verdict
+
+_GRACE = 0.5  # seconds that the last verdict may take after the time limit
+
+
+class LeaderRun(Run):
+    """`latest` gives the point to report if the run is cut short, with what is known of it."""
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        problem: Problem,
+        settings: Settings,
+        clock: Clock,
+        multipliers: Array | None = None,
+    ) -> None:
+        super().__init__(problem, settings, clock, multipliers)
+        self.hierarchy, self.reactions = hierarchy, reactions(hierarchy)
+        self.judge = Judge(
+            hierarchy, problem, settings.tol, clock, settings.seed, settings.evidence
+        )
+        known = np.append(problem.start, [] if multipliers is None else multipliers)
+        self.start = self.reactions.complete(problem, known)
+        self.latest: Callable[[], tuple[Array, list[Finding]]] = lambda: (self.start, [])
+
+    def conclude(self, stage: str, verdict: Verdict) -> None:
+        """End the run if the verdict leaves nothing to try."""
+        if verdict.certificate.evidence is not None:
+            self.answer = stage, verdict
+            raise Stop("unproven", "")
+
+    def _last_verdict(self) -> tuple[str, Verdict]:
+        self.judge.clock = Clock(max(self.clock.remaining, 0.0) + _GRACE)
+        return "pieces", self.judge.verdict(*self.latest())
+
+    def solve_part(self, problem: Problem, method: Callable[[Run], None], most: int) -> Outcome:
+        """Solve an ordinary problem on the way, in at most so many evaluations."""
+        self.count()
+        most = int(min(most, self.evaluations_left))
+        evidence: Evidence = "local" if self.settings.evidence == "local" else "search"
+        settings = Settings(self.settings.solver, self.settings.tol, evidence, None, most)
+        outcome = Run(problem, replace(settings, seed=self.settings.seed), self.clock).execute(
+            method
+        )
+        self.count(outcome.report.evaluations)
+        return outcome

@@ -1,0 +1,83 @@
+"""Everybody's conditions on one piece, as a square complementarity problem.
+
+Its unknowns are w, and for each leader a multiplier mu for each condition F that responds to it.
+With L = cost + its rows' multipliers . rows + mu . F, a leader's variable is paired with dL/dx, and
+mu[j] with dL/dw[j]. Where w[j] stays on a bound, mu[j] is 0. At a kink, where F[j] is 0 as well,
+w[j] is held and mu[j] is paired with F[j].
+"""
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.algorithms.automatic import solve_by_newton
+from pyomo_ep.algorithms.leaders.driver import LeaderRun
+from pyomo_ep.algorithms.leaders.games import MOST_EVALUATIONS, square_structure
+from pyomo_ep.algorithms.leaders.mpec import Mpec
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.hierarchy import Hierarchy
+from pyomo_ep.core.problem import Problem, Structure, cached
+from pyomo_ep.core.reactions import reactions
+from pyomo_ep.core.records import SUCCESSES
+from pyomo_ep.core.symbolic import take
+
+_ZERO = 1e-7  # a side of a pair, in scaled units
+
+
+@cached
+def _structure(hierarchy: Hierarchy, kinks: tuple[int, ...]) -> Structure:
+    system = reactions(hierarchy)
+    values, unknowns, extra = ca.SX(system.values), [system.w], []
+    for scope in map(system.scope, hierarchy.leaders):
+        mu, conditions = (
+            ca.SX.sym("mu", len(scope.responding)),
+            take(system.values, scope.responding),
+        )
+        rows = take(system.w, scope.rows) * take(system.values, scope.rows)
+        lagrangian = scope.cost + ca.sum1(ca.vertcat(0, -rows, mu * conditions))
+        slopes = ca.densify(ca.gradient(lagrangian, system.w))
+        if scope.chosen.size:
+            values.set_nz(take(slopes, scope.chosen), False, scope.chosen.tolist())
+        places = scope.responding + system.size * np.isin(scope.responding, kinks)
+        unknowns.append(mu)
+        extra.append(take(ca.vertcat(slopes, system.values), places))
+    z = ca.vertcat(*unknowns)
+    places = np.arange(z.numel())
+    return square_structure(hierarchy.structure, ca.vertcat(values, *extra), z, system.p, places)
+
+
+def joint_problem(hierarchy: Hierarchy, problem: Problem, w: Array) -> Problem:
+    """On the piece of w, and starting there."""
+    system = reactions(hierarchy)
+    bounds, ends = system.bounds(problem), np.full(system.size, np.nan)
+    is_held, is_kink = bounds.lower == bounds.upper, np.zeros(system.size, bool)
+    for leader in hierarchy.leaders:
+        mpec = Mpec.of(hierarchy, problem, leader, w)
+        (a, b), first = mpec.sides(mpec.lift(w)), mpec.formulation.first
+        places, is_on = mpec.formulation.moved[first], a <= np.maximum(b, _ZERO)
+        is_held[places[is_on]] = True
+        is_kink[places[is_on & (b <= _ZERO)]] = True
+        ends[places[is_on]] = (mpec.ends * mpec.units.columns[first])[is_on]
+    responding = [system.scope(leader).responding for leader in hierarchy.leaders]
+    reach = np.where(is_held & ~is_kink, 0.0, np.inf)[np.concatenate([[], *responding]).astype(int)]
+
+    def extended(limits: Array, of_multipliers: Array) -> Array:
+        return np.append(np.where(is_kink, ends, limits), of_multipliers)
+
+    return Problem(
+        _structure(hierarchy, tuple(np.flatnonzero(is_kink).tolist())),
+        problem.p,
+        extended(bounds.floor, -reach),
+        extended(bounds.ceiling, reach),
+        extended(w, np.zeros(len(reach))),
+        extended(bounds.lower, -reach),
+        extended(bounds.upper, reach),
+    )
+
+
+def solve_jointly(run: LeaderRun, w: Array) -> Array | None:
+    """A solution of the joint conditions on the piece of w, with the multipliers mu."""
+    problem = joint_problem(run.hierarchy, run.problem, w)
+    outcome = run.solve_part(problem, solve_by_newton, MOST_EVALUATIONS)
+    if outcome.report.status not in SUCCESSES or outcome.defect is None:
+        return None
+    return outcome.defect.z[: problem.n]

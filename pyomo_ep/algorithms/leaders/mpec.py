@@ -1,0 +1,221 @@
+"""One leader's problem, with everybody whom it does not anticipate held where they are.
+
+    minimise f(u)  subject to  h(u) = 0,  lower <= u <= upper,  a(u) * b(u) = 0
+
+u holds the leader's variables, the unknowns that respond to them, and a slack for every inequality.
+In each pair, a is an unknown's distance from one of its bounds and b is a slack. So a *piece*, on
+which one side of each pair is 0, differs from the whole only in its bounds. Everything is in
+scaled units, in which values and slopes are about 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.units import Units, fitted_units
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.hierarchy import Hierarchy, Leader
+from pyomo_ep.core.matrices import Pattern
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.reactions import Bounds, Reactions, reactions
+from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
+from pyomo_ep.gaps.program import Program
+
+Box = tuple[Array, Array]
+
+
+class Formulation:
+    """The expressions, which depend on which bounds are finite but not on their values.
+
+    `program` minimises f + penalty * sum(a * b). Its parameters are w, p, the units, the bound of
+    each pair, and the penalty. `cuts` are further rows <= 0, in w and p.
+    """
+
+    def __init__(
+        self, system: Reactions, leader: Leader, bounds: Bounds, cuts: Sequence[SX] = ()
+    ) -> None:
+        scope = system.scope(leader)
+        self.system, self.leader, self.bounds, self.cuts = system, leader, bounds, tuple(cuts)
+        self.moved = np.concatenate([scope.chosen, scope.responding])
+        responding = scope.responding[(bounds.lower < bounds.upper)[scope.responding]]
+        self.conditions = np.concatenate([responding, scope.rows])  # as positions in w
+        below = np.flatnonzero(np.isfinite(bounds.lower[responding]))
+        above = np.flatnonzero(np.isfinite(bounds.upper[responding]))
+        inequalities = len(responding) + np.flatnonzero(np.isfinite(bounds.lower[scope.rows]))
+        m = len(self.conditions) + len(cuts)
+        self.slack_rows = np.concatenate([below, above, inequalities, np.arange(m - len(cuts), m)])
+        self.slack_signs = np.ones(len(self.slack_rows))
+        self.slack_signs[len(below) : len(below) + len(above)] = -1.0
+
+        count, n = len(below) + len(above), len(self.moved) + len(self.slack_rows)
+        position = np.zeros(system.size, int)
+        position[self.moved] = np.arange(len(self.moved))
+        self.first = position[responding[self.slack_rows[:count]]]
+        self.second, self.sides = len(self.moved) + np.arange(count), self.slack_signs[:count]
+
+        self.u, columns, rows = ca.SX.sym("u", n), ca.SX.sym("column", n), ca.SX.sym("row", m)
+        unit, ends, penalty = ca.SX.sym("unit"), ca.SX.sym("end", count), ca.SX.sym("penalty")
+        v, held = self.u * columns, ca.SX.sym("held", system.size)
+        w = ca.SX(held)
+        if len(self.moved):
+            w.set_nz(take(v, range(len(self.moved))), False, self.moved.tolist())
+        stated = ca.vertcat(scope.cost, take(system.values, self.conditions), *(-c for c in cuts))
+        stated = ca.substitute(stated, system.w, w)
+        slacks = ca.DM.triplet(
+            self.slack_rows.tolist(), list(range(len(self.moved), n)), self.slack_signs, m, n
+        )
+        self.cost = stated[0] / unit
+        self.rows = ca.densify((take(stated, range(1, m + 1)) - ca.mtimes(slacks, v)) / rows)
+        products = self.sides * (take(self.u, self.first) - ends) * take(self.u, self.second)
+        self.theta = ca.vertcat(held, system.p, columns, rows, unit, ends, penalty)
+        objective = self.cost + penalty * ca.sum1(products) if count else self.cost
+        self.program = Program(self.u, self.theta, objective, self.rows)
+
+    @cached_property
+    def has_linear_rows(self) -> bool:
+        return not is_nonlinear(self.rows, self.u).any()
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """With linear rows."""
+        return self.has_linear_rows and self.program.has_quadratic_objective
+
+    @cached_property
+    def slopes(self) -> tuple[Compiled, Pattern]:
+        """The Jacobian of h."""
+        matrix = jacobian(self.rows, self.u)
+        return Compiled([self.u, self.theta], [matrix]), Pattern(matrix.sparsity())
+
+
+@dataclass(frozen=True, eq=False)
+class Mpec:
+    """A formulation at a problem's data, with the unknowns that do not respond at `w`."""
+
+    formulation: Formulation
+    problem: Problem
+    bounds: Bounds
+    w: Array
+    units: Units
+
+    @staticmethod
+    def of(hierarchy: Hierarchy, problem: Problem, leader: Leader, w: Array) -> "Mpec":
+        system = reactions(hierarchy)
+        bounds = system.bounds(problem)
+        shape = np.isfinite(bounds.lower), np.isfinite(bounds.upper), bounds.lower < bounds.upper
+        key = Formulation, leader, np.concatenate(shape).tobytes()
+        if key not in hierarchy.cache:
+            hierarchy.cache[key] = Formulation(system, leader, bounds)
+        return Mpec._scaled(hierarchy.cache[key], problem, bounds, w)
+
+    @staticmethod
+    def _scaled(formulation: Formulation, problem: Problem, bounds: Bounds, w: Array) -> "Mpec":
+        program = formulation.program
+        units = Units(np.ones(program.n), np.ones(program.m), 1.0)
+        raw = Mpec(formulation, problem, bounds, w, units)
+        v = raw.lift(w)
+        _, gradient, rows = raw.evaluate(v)
+        units = fitted_units(v, raw.box, gradient, raw.hessian(v), rows, raw.jacobian(v))
+        return replace(raw, units=units)
+
+    def around(self, w: Array) -> "Mpec":
+        """In the units that suit another point."""
+        return Mpec._scaled(self.formulation, self.problem, self.bounds, w)
+
+    def with_cut(self, cut: SX, w: Array) -> "Mpec":
+        old = self.formulation
+        formulation = Formulation(old.system, old.leader, self.bounds, [*old.cuts, cut])
+        return Mpec._scaled(formulation, self.problem, self.bounds, w)
+
+    @cached_property
+    def box(self) -> Box:
+        moved, slacks = self.formulation.moved, len(self.formulation.slack_rows)
+        lower = np.concatenate([self.bounds.floor[moved], np.zeros(slacks)])
+        upper = np.concatenate([self.bounds.ceiling[moved], np.full(slacks, np.inf)])
+        return lower / self.units.columns, upper / self.units.columns
+
+    @cached_property
+    def ends(self) -> Array:
+        """The bound from which each pair's a is measured."""
+        first, sides = self.formulation.first, self.formulation.sides
+        unknowns = self.formulation.moved[first]
+        ends = np.where(sides > 0, self.bounds.lower[unknowns], self.bounds.upper[unknowns])
+        return ends / self.units.columns[first]
+
+    @cached_property
+    def _data(self) -> Array:
+        units = self.units
+        return np.concatenate(
+            [self.w, self.problem.p, units.columns, units.rows, [units.cost], self.ends]
+        )
+
+    def theta(self, penalty: float = 0.0) -> Array:
+        return np.append(self._data, penalty)
+
+    def lift(self, w: Array) -> Array:
+        """The u of a point, with the slacks that bring h nearest to 0."""
+        form, columns = self.formulation, self.units.columns
+        u = np.concatenate([w[form.moved], np.zeros(len(form.slack_rows))]) / columns
+        values = (self.evaluate(u)[2] * self.units.rows)[form.slack_rows] * form.slack_signs
+        u[len(form.moved) :] = np.maximum(finite_or(values, 0.0), 0.0) / columns[len(form.moved) :]
+        return u
+
+    def point(self, u: Array, multipliers: Array | None = None) -> Array:
+        """The w of u. The `multipliers` of h give those of the leader's rows."""
+        form, w = self.formulation, self.w.copy()
+        w[form.moved] = (u * self.units.columns)[: len(form.moved)]
+        if multipliers is not None:
+            rows = form.system.scope(form.leader).rows
+            stated = (multipliers * self.units.cost / self.units.rows)[: len(form.conditions)]
+            w[rows] = np.maximum(-stated[len(stated) - len(rows) :], self.bounds.lower[rows])
+        return form.system.complete(self.problem, w)
+
+    def evaluate(self, u: Array) -> tuple[float, Array, Array]:
+        """f, its gradient, and h."""
+        cost, gradient, rows = self.formulation.program.evaluate(u, self.theta())
+        return float(cost[0]), gradient, rows
+
+    def cost(self, u: Array) -> float:
+        """f in the units of the leader's objective."""
+        return self.evaluate(u)[0] * self.units.cost
+
+    def jacobian(self, u: Array) -> Any:
+        evaluate, pattern = self.formulation.slopes
+        return pattern.sparse(finite_or(evaluate(u, self.theta())[0], 0.0))
+
+    def hessian(self, u: Array, multipliers: Array | None = None, penalty: float = 0.0) -> Any:
+        """Of f + multipliers . h."""
+        program = self.formulation.program
+        multipliers = np.zeros(program.m) if multipliers is None else multipliers
+        return program.matrices(u, self.theta(penalty), multipliers, dense=False)[0]
+
+    def sides(self, u: Array) -> tuple[Array, Array]:
+        """a and b."""
+        form = self.formulation
+        return form.sides * (u[form.first] - self.ends), u[form.second]
+
+    def defect(self, u: Array) -> float:
+        """The largest min(a, b)."""
+        return largest(np.minimum(*self.sides(u)))
+
+    def restricted(self, box: Box, first_is_zero: Array, second_is_zero: Array) -> Box:
+        """A box with a = 0 in some pairs and b = 0 in others. It may be empty."""
+        form, lower, upper = self.formulation, box[0].copy(), box[1].copy()
+        np.maximum.at(lower, form.first[first_is_zero], self.ends[first_is_zero])
+        np.minimum.at(upper, form.first[first_is_zero], self.ends[first_is_zero])
+        upper[form.second[second_is_zero]] = 0.0
+        return lower, upper
+
+    def piece(self, u: Array, preference: Array | None = None) -> Box:
+        """The piece that is nearest to u, or the one with a = 0 where `preference` says so."""
+        a, b = self.sides(clip(u, *self.box))
+        is_first = a <= b if preference is None else preference
+        # No unknown is at both of its bounds: the nearer one wins.
+        first, nearest = self.formulation.first, np.full(len(u), np.inf)
+        key = np.where(is_first, a + (self.formulation.sides < 0) * np.spacing(a), np.inf)
+        np.minimum.at(nearest, first, key)
+        is_first = is_first & (key == nearest[first])
+        return self.restricted(self.box, is_first, ~is_first)

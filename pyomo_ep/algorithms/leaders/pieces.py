@@ -1,0 +1,161 @@
+"""The local method: come near by a penalty, finish on one piece, then walk to better ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
+from pyomo_ep.algorithms.leaders.stationarity import curved_descent, saddle_solver, steepest_descent
+from pyomo_ep.algorithms.run import Run
+from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.gaps.ipopt import Ipopt
+from pyomo_ep.gaps.program import Solution, Task
+
+FAR = 1e9  # a point so many units away stands for infinity
+PROGRESS = 1e-10  # the least fall of the scaled cost that is no rounding error
+_FEASIBLE = 1e-9  # of the scaled rows, after Newton's method
+_NEAR = 1e-4  # min(a, b), below which the penalty has picked its piece
+_PENALTIES = (1.0, 10.0, 100.0, 1e4, 1e6)
+_MOST_NEWTON_STEPS = 60  # convergence is only linear where the piece is degenerate
+_MOST_PIECES = 100  # of one walk
+_IPOPT = {
+    "tol": 1e-9,
+    "acceptable_tol": 1e-7,
+    "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+    "mu_init": 1e-2,
+    "nlp_scaling_method": "none",
+    "max_iter": 200,
+    "diverging_iterates_tol": 10 * FAR,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
+}
+
+
+@dataclass(frozen=True)
+class Settled:
+    """A feasible point of an Mpec. `residual` is the steepest slope on any piece there."""
+
+    mpec: Mpec
+    u: Array
+    multipliers: Array
+    residual: float
+
+    @property
+    def cost(self) -> float:
+        return self.mpec.cost(self.u)
+
+    @property
+    def w(self) -> Array:
+        return self.mpec.point(self.u, self.multipliers)
+
+
+def minimise(run: Run, mpec: Mpec, u: Array, box: Box, penalty: float = 0.0) -> Solution | None:
+    """Ipopt's last iterate on f + penalty * sum(a * b) over a box, if it is nearly feasible."""
+    program, zeros = mpec.formulation.program, np.zeros(mpec.formulation.program.m)
+    if np.any(box[0] > box[1]):
+        return None
+    solution = Solution(clip(u, *box), zeros)
+    if np.count_nonzero(box[0] < box[1]) > 0:
+        if Ipopt not in program.cache:
+            program.cache[Ipopt] = Ipopt(program, _IPOPT)
+        run.count()
+        task = Task(mpec.theta(penalty), u, solution.v, *box, zeros, zeros)
+        outcome = program.cache[Ipopt](task, run.clock)
+        run.clock.check()
+        run.count(int(min(outcome.evaluations, run.evaluations_left)))
+        solution = outcome.solution
+    error = largest(mpec.evaluate(solution.v)[2])
+    return solution if error <= _NEAR * max(1.0, largest(solution.v)) else None
+
+
+def relax(run: Run, mpec: Mpec, u: Array) -> Solution | None:
+    """Minimise f + penalty * sum(a * b), with a rising penalty, until the pairs nearly hold.
+
+    See Leyffer, López-Calva and Nocedal, Interior methods for mathematical programs with
+    complementarity constraints.
+    """
+    found = None
+    for penalty in _PENALTIES:
+        trial = minimise(run, mpec, u, mpec.box, penalty)
+        if trial is None:
+            break
+        found = trial
+        if mpec.defect(found.v) <= _NEAR:
+            break
+        if largest(found.v) < np.sqrt(FAR):  # else the penalty was too small to bound f
+            u = found.v
+    return found
+
+
+def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
+    """Newton's method on the KKT equations of a piece's active set. None unless it ends feasible.
+
+    A bound is active if its multiplier is larger than its distance, or once a step reaches it.
+    """
+    u, multipliers = clip(near.v, *box), near.multipliers
+    before, gradient, _ = mpec.evaluate(u)
+    pull = (gradient + mpec.jacobian(u).T @ multipliers) * multipliers.any()
+    reach = np.minimum(np.abs(pull), _NEAR)
+    u = np.where(u - box[0] <= np.maximum(reach * (pull > 0), _FEASIBLE), box[0], u)
+    u = np.where(box[1] - u <= np.maximum(reach * (pull < 0), _FEASIBLE), box[1], u)
+    best, least = Solution(u, multipliers), np.inf
+    solve: Any = None
+    free, length = np.zeros(0, int), np.inf
+    for _ in range(_MOST_NEWTON_STEPS):
+        previous, free = free, np.flatnonzero((box[0] < u) & (u < box[1]))
+        _, gradient, rows = mpec.evaluate(u)
+        slopes = mpec.jacobian(u)
+        residual = np.concatenate([(gradient + slopes.T @ multipliers)[free], rows])
+        error = largest(residual)
+        if len(free) == len(previous) and not error < 0.9 * least:
+            break
+        best, least = Solution(u, multipliers), error
+        if not 0 < error < np.inf or length <= np.finfo(float).eps:
+            break
+        if solve is None or len(free) != len(previous) or not mpec.formulation.is_quadratic:
+            solve = saddle_solver(mpec.hessian(u, multipliers)[free][:, free], slopes[:, free])
+        step, moved = solve(-residual), u.copy()
+        moved[free] += step[: len(free)]
+        u, multipliers, length = clip(moved, *box), multipliers + step[len(free) :], largest(step)
+    after, _, rows = mpec.evaluate(best.v)
+    is_feasible = largest(rows) <= _FEASIBLE * max(1.0, largest(best.v))
+    return best if is_feasible and after <= before + _NEAR * max(1.0, abs(before)) else None
+
+
+def settle(run: Run, mpec: Mpec, u: Array, box: Box) -> Solution | None:
+    """A local minimum on one piece, to rounding; a far point if the cost has no lower bound."""
+    found = minimise(run, mpec, u, box)
+    if found is None:
+        return None
+    exact = sharpen(mpec, found, box)
+    if exact is None and largest(mpec.evaluate(found.v)[2]) <= _FEASIBLE * max(1, largest(found.v)):
+        return found
+    return exact
+
+
+def walk(run: Run, mpec: Mpec, near: Solution) -> Settled | None:
+    """From the piece nearest to a point, to one where no adjacent piece offers a descent."""
+    box = mpec.piece(near.v)
+    here = sharpen(mpec, near, box) or settle(run, mpec, near.v, box)
+    if here is None:
+        return None
+    for _ in range(_MOST_PIECES):
+        cost = mpec.evaluate(here.v)[0]
+        descent = steepest_descent(mpec, here.v, _FEASIBLE, run.clock)
+        settled = Settled(mpec, here.v, here.multipliers, descent.slope)
+        run.iterate("pieces", min(descent.slope, np.finfo(float).max), settled.w)
+        if largest(here.v) >= FAR:
+            return settled
+        starts = [] if descent.piece is None else [(here.v, descent.piece)]
+        if descent.slope <= run.settings.tol:
+            starts += [(start, mpec.piece(start)) for start in curved_descent(mpec, here, run.rng)]
+        trials = (settle(run, mpec, start, box) for start, box in starts)
+        enough = cost - PROGRESS * (descent.slope <= run.settings.tol)
+        better = next((t for t in trials if t and mpec.evaluate(t.v)[0] < enough), None)
+        if better is None:
+            return settled
+        here = better
+    return Settled(mpec, here.v, here.multipliers, np.inf)

@@ -1,0 +1,194 @@
+"""Lower bounds on a leader's cost over a box, with the pairs that are still open left out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.linear import Bound, solve_convex, solve_linear
+from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.enclosure import Enclosure
+from pyomo_ep.core.matrices import Pattern
+from pyomo_ep.core.symbolic import is_nonlinear, parse, take
+
+_MOST_DENSE = 600  # unknowns, for the null space of a QP's equations
+_ROUNDING = 1e-12  # relative to the largest of a matrix's singular values or entries
+_LARGEST_ENTRY = 1e9  # of a linearised row that HiGHS can be trusted with
+_WEIGHTS = (
+    16.0,
+    4.0,
+    2.0,
+    1.0,
+    0.0,
+    0.25,
+    256.0,
+)  # on sum(a * b), in the order that they are tried
+
+
+@dataclass(frozen=True)
+class Node:
+    """`errors` says how much each unknown's range loosens the bound. None if it is exact."""
+
+    bound: Bound
+    errors: Array | None = None
+
+
+class Relaxation:
+    """By an LP or a convex QP where the problem is one, and otherwise by intervals."""
+
+    def __init__(self, mpec: Mpec, clock: Clock) -> None:
+        self._mpec, self._clock = mpec, clock
+        form = mpec.formulation
+        self._functions = ca.vertcat(form.cost, form.rows)
+        self._is_curved = is_nonlinear(self._functions, form.u)
+        origin = np.zeros(form.program.n)
+        self._constant, self._gradient, rows = mpec.evaluate(origin)
+        linear = np.flatnonzero(~self._is_curved[1:])
+        self._matrix, self._right = mpec.jacobian(origin).tocsr()[linear], -rows[linear]
+
+    def __call__(self, box: Box) -> Node:
+        if np.any(box[0] > box[1]):
+            return Node(Bound(np.inf))
+        if not self._is_curved.any():
+            found = self._linear(self._gradient, box)
+            return Node(Bound(found.value + self._constant, found.v))
+        if self._mpec.formulation.is_quadratic and len(box[0]) <= _MOST_DENSE:
+            feasible = self._linear(np.zeros(len(box[0])), box)
+            convex = feasible if feasible.v is None else self._convex(box)
+            if convex is not None:
+                return Node(convex if convex.v is not None else Bound(convex.value, feasible.v))
+        return self._by_intervals(box)
+
+    def _linear(self, cost: Array, box: Box) -> Bound:
+        return self._lowest(cost, self._matrix, (self._right, self._right), box)
+
+    def _lowest(self, cost: Array, matrix: Any, limits: Box, box: Box) -> Bound:
+        """If the LP is unbounded, with any feasible point."""
+        found = solve_linear(cost, matrix, limits, box, self._clock)
+        if found.value == -np.inf and cost.any():
+            feasible = solve_linear(0 * cost, matrix, limits, box, self._clock)
+            return feasible if feasible.v is None else Bound(-np.inf, feasible.v)
+        return found
+
+    def tightened(self, box: Box, j: int) -> Box:
+        """With the range of one unknown that the linear rows allow."""
+        lower, upper, unit = box[0].copy(), box[1].copy(), 1.0 * (np.arange(len(box[0])) == j)
+        lower[j] = max(lower[j], self._linear(unit, box).value)
+        upper[j] = max(lower[j], min(upper[j], -self._linear(-unit, box).value))
+        return lower, upper
+
+    @cached_property
+    def _quadratics(self) -> list[tuple[Array, Array]]:
+        """The Hessian and the gradient at 0 of f, and of sum(a * b) in the model's own units."""
+        mpec, form, n = self._mpec, self._mpec.formulation, len(self._gradient)
+        weights = form.sides * mpec.units.columns[form.first] * mpec.units.columns[form.second]
+        weights /= largest(weights)
+        hessian, gradient = np.zeros((n, n)), np.zeros(n)
+        hessian[form.first, form.second] = hessian[form.second, form.first] = weights
+        gradient[form.second] = -weights * mpec.ends
+        return [(mpec.hessian(np.zeros(n)).toarray(), self._gradient), (hessian, gradient)]
+
+    def _convex(self, box: Box) -> Bound | None:
+        """The minimum of f + weight * sum(a * b), if a weight makes it convex where h = 0.
+
+        The sum is 0 at every feasible point, and convex for a monotone follower.
+        """
+        free = box[0] < box[1]
+        matrix, base = self._matrix.toarray(), np.where(free, 0.0, box[0])
+        left, values, right = np.linalg.svd(matrix[:, free])
+        rank = np.count_nonzero(values > _ROUNDING * largest(values))
+        residual = left[:, :rank].T @ (self._right - matrix @ base)
+        base[free] = right[:rank].T @ (residual / values[:rank])
+        basis = np.zeros((len(free), len(right) - rank))
+        basis[free] = right[rank:].T
+        (own, slope), (products, shift) = self._quadratics
+        for weight in _WEIGHTS:
+            hessian, gradient = own + weight * products, slope + weight * shift
+            reduced = basis.T @ hessian @ basis
+            if np.linalg.eigvalsh(reduced).min(initial=0.0) >= -_ROUNDING * largest(hessian):
+                break
+        else:
+            return None
+        value = self._constant + float(base @ (gradient + hessian @ base / 2))
+        if not basis.size:
+            return Bound(value, base)
+        is_limit = np.isfinite(box[0]) | np.isfinite(box[1])
+        is_limit &= np.abs(basis).max(axis=1) > _ROUNDING
+        limits = (box[0] - base)[is_limit], (box[1] - base)[is_limit]
+        found = solve_convex(
+            reduced, basis.T @ (gradient + hessian @ base), basis[is_limit], limits
+        )
+        return Bound(found.value + value, None if found.v is None else base + basis @ found.v)
+
+    @cached_property
+    def _enclosures(self) -> tuple[Enclosure, Enclosure, Pattern]:
+        """Of f and the nonlinear rows, and of their slopes."""
+        form = self._mpec.formulation
+        functions = take(self._functions, np.append(0, 1 + np.flatnonzero(self._is_curved[1:])))
+        slopes, known = ca.jacobian(functions, form.u), [(form.theta, self._mpec.theta())]
+        values, derivatives = (Enclosure(parse(e, form.u, known)) for e in (functions, slopes))
+        return values, derivatives, Pattern(slopes.sparsity())
+
+    def _by_intervals(self, box: Box) -> Node:
+        """An LP in (u, f), whose rows are mean value forms about two corners and the centre.
+
+        About a point c, g(u) >= g(c) + sum of min(G[j] (u[j] - c[j])), where G encloses g's slopes
+        on the box. At a corner each minimum is linear in u; for a product, that is McCormick's row.
+        """
+        from scipy import sparse
+
+        (lower, upper), (enclose, enclose_slopes, pattern) = box, self._enclosures
+        inside = clip(np.zeros(len(lower)), lower, upper)
+        first = finite_or(lower, finite_or(upper, inside))
+        last = finite_or(upper, first)
+        points = np.array([first, last, (first + last) / 2])
+        low, high, regular = enclose(np.vstack([lower, points]), np.vstack([upper, points]))
+        if np.isnan(low[0]).any() or np.any((low[0, 1:] > 0) | (high[0, 1:] < 0)):
+            return Node(Bound(np.inf))
+        least, most = (
+            pattern.dense(ends[0]) for ends in enclose_slopes(lower[None], upper[None])[:2]
+        )
+        middle, radius = (least + most) / 2, finite_or((most - least) / 2, np.inf)
+        is_constant = np.isfinite(radius) & (radius <= _ROUNDING * np.abs(middle) + _ROUNDING**2)
+        radius[is_constant] = 0.0
+        errors = np.where((radius > 0) & (lower < upper), radius * (upper - lower), 0.0)
+        if not regular[0]:  # only the plain enclosure holds
+            errors, points = np.where(errors > 0, np.inf, 0.0), points[:0]
+
+        is_cost = np.arange(len(low[0]))[:, None] == 0
+        rows, ceilings = [np.zeros((0, len(lower) + 1))], [np.zeros(0)]
+        for k, c in enumerate(points, 1):
+            is_inner, reach = (lower < c) & (c < upper), np.maximum(c - lower, upper - c)
+            doubt = np.where(is_inner & (radius > 0), radius * reach, 0.0).sum(axis=1)
+            for sign, value, rising, falling in ((1, low, least, most), (-1, high, most, least)):
+                slopes = np.where(is_inner, middle, np.where(c == lower, rising, falling))
+                slopes = np.where(lower < upper, np.where(is_constant, middle, slopes), 0.0)
+                rows.append(sign * np.hstack([slopes, -1.0 * is_cost]))
+                ceilings.append(sign * (slopes @ c - value[k]) + doubt)
+        matrix, ceiling = np.vstack(rows), np.concatenate(ceilings)
+        usable = np.maximum(np.abs(matrix).max(axis=1), np.abs(ceiling)) < _LARGEST_ENTRY
+        equations = sparse.hstack([self._matrix, sparse.csr_array((len(self._right), 1))])
+        found = self._lowest(
+            np.append(np.zeros(len(lower)), 1.0),
+            sparse.vstack([equations, sparse.csr_array(matrix[usable])]),
+            (
+                np.append(self._right, np.full(usable.sum(), -np.inf)),
+                np.append(self._right, ceiling[usable]),
+            ),
+            (
+                np.append(lower, low[0, 0] if low[0, 0] > -_LARGEST_ENTRY else -np.inf),
+                np.append(upper, np.inf),
+            ),
+        )
+        bound = Bound(max(found.value, low[0, 0]), None if found.v is None else found.v[:-1])
+        return Node(bound, errors.sum(axis=0))
+
+
+def count_curved(mpec: Mpec) -> int:
+    """The unknowns that enter nonlinearly, along which intervals may have to divide."""
+    form = mpec.formulation
+    return int(np.sum(ca.which_depends(ca.vertcat(form.cost, form.rows), form.u, 2, False)))

@@ -1,0 +1,145 @@
+"""From a model with leaders or paired duals to a run, a verdict, or its conditions at a point."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.algorithms.automatic import solve_automatically
+from pyomo_ep.algorithms.leaders.driver import LeaderRun
+from pyomo_ep.algorithms.leaders.equilibrium import examine, solve_with_leaders
+from pyomo_ep.algorithms.leaders.joint import joint_problem, solve_jointly
+from pyomo_ep.algorithms.run import Run, Settings
+from pyomo_ep.core.arrays import Array, largest, quiet
+from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.hierarchy import Hierarchy
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.records import SUCCESSES, Certificate, Evidence
+from pyomo_ep.presolve.responses import Substituted, substitute_responses
+from pyomo_ep.solvers.loading import Point
+from pyomo_ep.solvers.methods import _callback, _log
+from pyomo_ep.solvers.protocol import Answer
+from pyomo_ep.translate.hierarchy import translate_hierarchy
+from pyomo_ep.translate.leaders import HasLeaders
+from pyomo_ep.translate.translation import Translation, translate
+from pyomo_ep.verification.conflict import crossed_bounds
+from pyomo_ep.verification.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A model at its present data, with its followers `substituted` if they can be."""
+
+    translation: Translation
+    hierarchy: Hierarchy
+    problem: Problem
+    substituted: Substituted | None
+
+    @staticmethod
+    def read(model: Any, clock: Clock) -> "_Model":
+        translation, hierarchy = translate_hierarchy(model, clock)
+        problem = translation.problem()
+        if (substituted := substitute_responses(hierarchy, problem)) is not None:
+            hierarchy = substituted.hierarchy
+            problem = replace(problem, structure=hierarchy.structure, cache={})
+        return _Model(translation, hierarchy, problem, substituted)
+
+    def run(self, settings: Settings, clock: Clock) -> LeaderRun:
+        multipliers = self.translation.multipliers_for(self.problem)
+        return LeaderRun(self.hierarchy, self.problem, settings, clock, multipliers)
+
+    def for_user(self, certificate: Certificate, x: Array) -> Certificate:
+        if self.substituted is None:
+            return certificate
+        return self.substituted.completed(certificate, self.problem, x[: self.problem.n])
+
+
+def translate_any(model: Any) -> Translation:
+    """A model's translation, whether or not it has leaders."""
+    try:
+        return translate(model)
+    except HasLeaders:
+        return translate_hierarchy(model)[0]
+
+
+@quiet
+def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
+    read = _Model.read(model, clock)
+    translation, problem = read.translation, read.problem
+    settings = Settings(
+        solver="ep",
+        tol=config.tol,
+        evidence=config.evidence,
+        max_iterations=config.max_iterations,
+        max_evaluations=config.max_evaluations,
+        seed=config.seed,
+        progress=False if config.tee else config.progress,
+        log=partial(_log, config.tee) if config.tee else None,
+        callback=config.callback and _callback(translation, config.callback),
+    )
+    if read.substituted is not None and not read.hierarchy.duals:
+        outcome = Run(problem, settings, clock).execute(partial(solve_automatically, alpha=1.0))
+    else:
+        run = read.run(settings, clock)
+        outcome = run.execute(lambda _: solve_with_leaders(run))
+    report, defect = outcome.report, outcome.defect
+    if defect is None or report.certificate is None:
+        return Answer(report)
+    certificate = read.for_user(report.certificate, defect.z)
+    report = replace(report, certificate=certificate)
+    if report.status in SUCCESSES:
+        translation.last_solution = defect.z
+    is_feasible = report.status in SUCCESSES or certificate.infeasibility <= config.tol
+    return Answer(report, Point(translation, defect.z, defect.value), report.gap, is_feasible)
+
+
+def _examined(
+    model: Any, tol: float, evidence: Evidence, clock: Clock
+) -> tuple[_Model, LeaderRun, Verdict]:
+    """The verdict on a model's present values."""
+    read = _Model.read(model, clock)
+    problem = read.problem
+    for j in np.flatnonzero(~np.isfinite(problem.values)):
+        if read.translation.columns[j].var is not None:
+            raise ModelError(
+                f"The variable {read.translation.columns[j].name} has no finite value, so there is "
+                "no point to examine. Solve the model, or give it one."
+            )
+    if (conflict := crossed_bounds(problem)) is not None:
+        raise ModelError(f"{conflict.description} Correct its bounds.")
+    run = read.run(Settings("ep.verify", tol, evidence), clock)
+    w = run.reactions.with_paired_duals(np.append(problem.values, run.start[problem.n :]))
+    try:
+        return read, run, examine(run, run.reactions.complete(problem, w))
+    except OutOfTime:
+        return read, run, run._last_verdict()[1]
+
+
+@quiet
+def verify_leaders(model: Any, tol: float, evidence: Evidence, clock: Clock) -> Certificate:
+    """ep.verify, for a model that raised HasLeaders."""
+    read, _, verdict = _examined(model, tol, evidence, clock)
+    return read.for_user(verdict.certificate, read.problem.values)
+
+
+@quiet
+def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, Problem, Array]:
+    """The square system that holds on the active set at a model's values, and its solution z.
+
+    It is a VI over a box in the translation's parameters. z starts with the translation's columns
+    and the multipliers of its rows.
+    """
+    read, run, verdict = _examined(model, tol, "local", Clock())
+    if not verdict.certificate:
+        raise ModelError(f"{verdict.certificate.message} Solve the model first.")
+    w, n = verdict.defect.z, read.problem.n
+    z = solve_jointly(run, w)
+    if z is None or largest((z - w)[:n] / read.problem.size(w[:n])) > np.sqrt(tol):
+        raise ModelError(
+            "The leaders' conditions have no multipliers at this point, so it has no derivatives "
+            "that they could give. Compare solves at nearby data with ep.sweep."
+        )
+    problem = joint_problem(read.hierarchy, read.problem, w)
+    return read.translation, replace(problem, values=z, cache={}), z
