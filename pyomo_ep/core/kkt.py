@@ -121,21 +121,21 @@ class _Taped:
             if nodes.kinks
             else structure.tape
         )
-        self._parts = found = Lagrangian(tape, *(np.array(part, int) for part in parts))
+        self.parts = found = Lagrangian(tape, *(np.array(part, int) for part in parts))
         self._leaves = np.array([*nodes.x, *nodes.y, *blended.weights, *nodes.p], int)
         self._roots = np.concatenate([found.terms, found.rows])
         self._levels = tape.depending_on(found.trial)[1]
         self._derivatives: dict[Any, Any] = {}
 
     def sweep(self, z: Array, p: Array) -> Sweep:
-        tape, n, m = self._parts.tape, len(self._parts.x), len(self._parts.rows)
+        tape, n, m = self.parts.tape, len(self.parts.x), len(self.parts.rows)
         values = tape.values(self._leaves, np.concatenate([z[:n], z[:n], z[n + m :], p]))
         partials = tape.partials(values)
-        seeds = np.concatenate([np.ones(len(self._parts.terms)), z[n : n + m]])
+        seeds = np.concatenate([np.ones(len(self.parts.terms)), z[n : n + m]])
         return Sweep(values, partials, tape.adjoints(partials, self._roots, seeds, self._levels))
 
     def value(self, sweep: Sweep) -> Array:
-        parts, values = self._parts, sweep.values
+        parts, values = self.parts, sweep.values
         return np.concatenate(
             [sweep.adjoints[parts.trial], -values[parts.rows], values[parts.slacks]]
         )
@@ -144,7 +144,7 @@ class _Taped:
         self, kind: Callable[[Lagrangian, Clock], _T], clock: Clock | None = None
     ) -> _T:
         if kind not in self._derivatives:
-            self._derivatives[kind] = kind(self._parts, clock or Clock())
+            self._derivatives[kind] = kind(self.parts, clock or Clock())
         return self._derivatives[kind]
 
 
@@ -203,6 +203,10 @@ class KKT:
         found = entries.layout.jacobian(entries(self._sweep(z)))
         self._constant = found if entries.is_constant else None
         return found
+
+    def on_tape(self, z: Array) -> tuple[Lagrangian, Sweep]:
+        """The system's tape, and its numbers at z."""
+        return _taped(self._structure).parts, self._sweep(z)
 
     def own_derivatives(self, z: Array) -> Lifted:
         """Of the Lagrangian and the rows in the trial values alone, at y = x."""
