@@ -80,7 +80,8 @@ class Reactions:
 
         self.is_continuous = JUMPS.keys().isdisjoint(statement.graph.ops)
         self._is_kink, self._definitions = np.zeros(0, bool), ca.SX(0, 1)
-        if n > _LONG or not KINKS.keys().isdisjoint(statement.graph.ops):
+        roots = [*statement.terms, *statement.operators.values(), *statement.rows]
+        if _worth_lifting(statement.graph, roots + wanted[2], [*statement.x, *statement.y]):
             self._lift()
         self.size = self.w.numel()
 

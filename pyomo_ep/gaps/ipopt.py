@@ -38,7 +38,15 @@ class Outcome:
 
 
 class Ipopt:
-    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
+    """`derivatives` are CasADi functions, by nlpsol's names for them, that replace its own."""
+
+    def __init__(
+        self,
+        program: Program,
+        options: Mapping[str, Any],
+        derivatives: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._derivatives = derivatives or {}
         self._program, self._options = program, {**_SILENT, **options}
         self._solver: Any = None
         self._seconds = math.inf
@@ -50,7 +58,10 @@ class Ipopt:
         nlp = {"x": program.v, "p": program.theta, "f": program.objective, "g": program.rows}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         return ca.nlpsol(
-            "program", "ipopt", nlp, {"ipopt": options, "inputs_check": False, **quiet}
+            "program",
+            "ipopt",
+            nlp,
+            {"ipopt": options, "inputs_check": False, **quiet, **self._derivatives},
         )
 
     def __call__(self, task: Task, clock: Clock) -> Outcome:

@@ -23,9 +23,26 @@ from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.reactions import Bounds, Reactions, reactions
 from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
+from pyomo_ep.gaps.ipopt import Ipopt
 from pyomo_ep.gaps.program import Program
 
 Box = tuple[Array, Array]
+
+FAR = 1e9  # a point so many units away stands for infinity
+_LONG_ROW = 40  # entries
+_IPOPT = {
+    "tol": 1e-9,
+    "acceptable_tol": 1e-7,
+    "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
+    "bound_push": 1e-3,  # with a small barrier, so that a start near an answer stays near it
+    "bound_frac": 1e-3,
+    "mu_init": 1e-2,
+    "nlp_scaling_method": "none",
+    "max_iter": 200,
+    "diverging_iterates_tol": 10 * FAR,
+    "mumps_permuting_scaling": 0,  # with QAMD, several times faster on networks
+    "mumps_pivot_order": 6,
+}
 
 
 class Formulation:
@@ -85,10 +102,41 @@ class Formulation:
         return self.has_linear_rows and self.program.has_quadratic_objective
 
     @cached_property
+    def _matrices(self) -> tuple[SX, SX, list[SX]]:
+        """The Jacobian of h; the Hessian of weight * objective + multipliers . h; and those two."""
+        program, weight = self.program, ca.SX.sym("weight")
+        lagrangian = weight * program.objective + ca.dot(program.multipliers, self.rows)
+        hessian = _jacobian(ca.densify(ca.gradient(lagrangian, self.u)), self.u)
+        return _jacobian(self.rows, self.u), hessian, [weight, program.multipliers]
+
+    @cached_property
     def slopes(self) -> tuple[Compiled, Pattern]:
-        """The Jacobian of h."""
-        matrix = jacobian(self.rows, self.u)
+        matrix = self._matrices[0]
         return Compiled([self.u, self.theta], [matrix]), Pattern(matrix.sparsity())
+
+    @cached_property
+    def curvatures(self) -> tuple[Compiled, Pattern]:
+        _, matrix, weights = self._matrices
+        return Compiled([self.u, self.theta, *weights], [matrix]), Pattern(matrix.sparsity())
+
+    @cached_property
+    def ipopt(self) -> Ipopt:
+        (slopes, hessian, weights), inputs = self._matrices, [self.u, self.theta]
+        derivatives = {
+            "jac_g": ca.Function("slopes", inputs, [self.rows, slopes]),
+            "hess_lag": ca.Function("curvatures", [*inputs, *weights], [ca.triu(hessian)]),
+        }
+        return Ipopt(self.program, _IPOPT, derivatives)
+
+
+def _jacobian(outputs: SX, symbols: SX) -> SX:
+    """Long rows apart from the rest: a full row beside a full column defeats CasADi's colouring."""
+    if min(outputs.numel(), symbols.numel()) <= _LONG_ROW:
+        return jacobian(outputs, symbols)
+    counts = np.bincount(ca.jacobian_sparsity(outputs, symbols).row(), minlength=outputs.numel())
+    parts = np.flatnonzero(counts <= _LONG_ROW), np.flatnonzero(counts > _LONG_ROW)
+    matrix = ca.vertcat(*(jacobian(take(outputs, rows), symbols) for rows in parts))
+    return matrix[np.argsort(np.concatenate(parts)).tolist(), :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,11 +234,10 @@ class Mpec:
         evaluate, pattern = self.formulation.slopes
         return pattern.sparse(finite_or(evaluate(u, self.theta())[0], 0.0))
 
-    def hessian(self, u: Array, multipliers: Array | None = None, penalty: float = 0.0) -> Any:
+    def hessian(self, u: Array, multipliers: Array | float = 0.0) -> Any:
         """Of f + multipliers . h."""
-        program = self.formulation.program
-        multipliers = np.zeros(program.m) if multipliers is None else multipliers
-        return program.matrices(u, self.theta(penalty), multipliers, dense=False)[0]
+        evaluate, pattern = self.formulation.curvatures
+        return pattern.sparse(finite_or(evaluate(u, self.theta(), 1.0, multipliers)[0], 0.0))
 
     def sides(self, u: Array) -> tuple[Array, Array]:
         """a and b."""

@@ -5,33 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
+from pyomo_ep.algorithms.leaders.mpec import FAR, Box, Mpec
 from pyomo_ep.algorithms.leaders.stationarity import curved_descent, saddle_solver, steepest_descent
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, clip, largest
-from pyomo_ep.gaps.ipopt import Ipopt
 from pyomo_ep.gaps.program import Solution, Task
 
-FAR = 1e9  # a point so many units away stands for infinity
 PROGRESS = 1e-10  # the least fall of the scaled cost that is no rounding error
 _FEASIBLE = 1e-9  # of the scaled rows, after Newton's method
 _NEAR = 1e-4  # min(a, b), below which the penalty has picked its piece
 _PENALTIES = (1.0, 10.0, 100.0, 1e4, 1e6)
 _MOST_NEWTON_STEPS = 60  # convergence is only linear where the piece is degenerate
 _MOST_PIECES = 100  # of one walk
-_IPOPT = {
-    "tol": 1e-9,
-    "acceptable_tol": 1e-7,
-    "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
-    "bound_push": 1e-3,
-    "bound_frac": 1e-3,
-    "mu_init": 1e-2,
-    "nlp_scaling_method": "none",
-    "max_iter": 200,
-    "diverging_iterates_tol": 10 * FAR,
-    "mumps_permuting_scaling": 0,
-    "mumps_pivot_order": 6,
-}
 
 
 @dataclass(frozen=True)
@@ -54,16 +39,14 @@ class Settled:
 
 def minimise(run: Run, mpec: Mpec, u: Array, box: Box, penalty: float = 0.0) -> Solution | None:
     """Ipopt's last iterate on f + penalty * sum(a * b) over a box, if it is nearly feasible."""
-    program, zeros = mpec.formulation.program, np.zeros(mpec.formulation.program.m)
+    zeros = np.zeros(mpec.formulation.program.m)
     if np.any(box[0] > box[1]):
         return None
     solution = Solution(clip(u, *box), zeros)
     if np.count_nonzero(box[0] < box[1]) > 0:
-        if Ipopt not in program.cache:
-            program.cache[Ipopt] = Ipopt(program, _IPOPT)
         run.count()
         task = Task(mpec.theta(penalty), u, solution.v, *box, zeros, zeros)
-        outcome = program.cache[Ipopt](task, run.clock)
+        outcome = mpec.formulation.ipopt(task, run.clock)
         run.clock.check()
         run.count(int(min(outcome.evaluations, run.evaluations_left)))
         solution = outcome.solution

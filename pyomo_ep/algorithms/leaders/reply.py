@@ -9,8 +9,8 @@ from pyomo_ep.algorithms.leaders.cuts import reply_cut
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.linear import Bound
-from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
-from pyomo_ep.algorithms.leaders.pieces import FAR, PROGRESS, Settled, minimise, relax, walk
+from pyomo_ep.algorithms.leaders.mpec import FAR, Box, Mpec
+from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, minimise, relax, walk
 from pyomo_ep.algorithms.leaders.relaxations import Node, Relaxation, count_curved
 from pyomo_ep.algorithms.leaders.stationarity import steepest_descent
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
