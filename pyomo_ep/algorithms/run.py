@@ -11,20 +11,23 @@ from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.kkt import kkt_system
-from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import Evidence, Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
-from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
-from pyomo_ep.verification.residual import Defect, best_defect, measure
-from pyomo_ep.verification.verdict import Verdict, describe_point, verify_point
+from pyomo_ep.verification.conflict import Conflict, crossed_bounds, find_conflict
+from pyomo_ep.verification.multipliers import best_defect
+from pyomo_ep.verification.residual import Defect, measure, row_errors
+from pyomo_ep.verification.verdict import Verdict, status_of, verify_point
 
 _MOST_HISTORY = 20_000  # lines; a longer history is thinned
 _BUDGETS = {"closed form": 50_000, "QP": 15_000, "successive QPs": 8000}  # by the oracle's route
 _SLOW_BUDGET = 2000
 _GRACE = 0.3  # seconds that the last verdict may take after the time limit
+_SHARP = 1e-9  # a residual that Newton reaches beside a solution, and seldom beside none
+_SECOND_CHANCE = 40  # evaluations, beyond as many again, in which to better a blunt point
+_MOST_REFUTED = 50  # points that are remembered
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,10 @@ class Run:
         self._best: dict[str, tuple[float, Array]] = {}  # merits compare only within a stage
         self._refuted: list[tuple[str, Verdict]] = []
         self.answer: tuple[str, Verdict] | None = None
+        self._conflict: Conflict | None = None
         self._is_feasibility_checked = False
+        self._blunt: tuple[str, Defect] | None = None  # within tol, but not yet sharp
+        self._blunt_until = np.inf
         self._progress = Progress(settings.solver, "evaluations", None, settings.progress)
 
     @cached_property
@@ -94,6 +100,9 @@ class Run:
     def count(self, evaluations: int = 1) -> None:
         """Call before evaluating."""
         self.clock.check()
+        if self._blunt is not None and self.evaluations > self._blunt_until:
+            (stage, defect), self._blunt = self._blunt, None
+            self._judge(stage, defect)
         if evaluations > self.evaluations_left:
             raise Stop("evaluation limit", f"Reached max_evaluations = {self._most}.")
         self.evaluations += evaluations
@@ -144,9 +153,9 @@ class Run:
             return
         self._is_feasibility_checked = True
         seen = [point[: self.problem.n] for _, point in self._best.values()]
-        conflict = find_conflict(self.problem, self.settings.tol, self.clock, seen)
-        if conflict is not None and conflict.is_certain:
-            raise Stop("infeasible", conflict.description)
+        self._conflict = find_conflict(self.problem, self.settings.tol, self.clock, seen)
+        if self._conflict is not None and self._conflict.is_certain:
+            raise Stop("infeasible", self._conflict.description)
 
     def measure(self, point: Array) -> Defect:
         problem, n = self.problem, self.problem.n
@@ -154,28 +163,45 @@ class Run:
             return measure(problem, point)
         return best_defect(problem, point[:n], point[n:], self.settings.tol, self.clock)
 
-    def _is_near_miss(self, defect: Defect) -> bool:
-        """Newton that stalls just inside tol may be beside no solution: that is a last resort."""
-        problem, x = self.problem, defect.z[: self.problem.n]
-        rounding = 1e-9 + 1e-14 * largest(x / problem.unit(x))
-        is_blunt = rounding < defect.residual <= self.settings.tol
-        return is_blunt and self.settings.polish and problem.n <= DENSE_LIMIT
-
     def offer(self, stage: str, defect: Defect) -> None:
-        """End the run if the point is an equilibrium."""
-        tol, n = self.settings.tol, self.problem.n
+        """End the run if the point is an equilibrium.
+
+        Where a method stalls just inside tol there may be no solution, so such a point must wait.
+        """
         self.remember(f"{stage} ", defect.residual, defect.z)
-        if defect.residual > tol or self._is_near_miss(defect):
+        if defect.residual > self.settings.tol:
             return
-        x = defect.z[:n]
-        known = [v for _, v in self._refuted if np.allclose(v.defect.z[:n], x, 10 * tol, 10 * tol)]
-        if known:
-            return
-        verdict = verify_point(self.problem, defect, tol, self.clock, self.settings.seed)
-        if verdict.certificate:
+        if defect.residual <= self._sharp_residual(defect):
+            self._judge(stage, defect)
+        elif self._blunt is None:
+            self._blunt, self._blunt_until = (stage, defect), 2 * self.evaluations + _SECOND_CHANCE
+        elif defect.residual < self._blunt[1].residual:
+            self._blunt = stage, defect
+
+    def _sharp_residual(self, defect: Defect) -> float:
+        """Without the polish, a method aims to have large variables within tol, and not tol |x|."""
+        if self.settings.polish:
+            return _SHARP
+        stretch = largest(defect.lengths[: self.problem.n] / self.problem.unit(defect.x))
+        return max(self.settings.tol / max(stretch, 1.0), _SHARP)
+
+    def _verify(self, defect: Defect, clock: Clock) -> Verdict:
+        settings = self.settings
+        return verify_point(
+            self.problem, defect, settings.tol, clock, settings.seed, settings.evidence
+        )
+
+    def _judge(self, stage: str, defect: Defect) -> None:
+        near = 10 * self.settings.tol * defect.lengths[: self.problem.n]
+        for _, known in self._refuted:
+            if known.better is not None and np.all(np.abs(known.defect.x - defect.x) <= near):
+                return
+        verdict = self._verify(defect, self.clock)
+        if status := status_of(verdict.certificate, self.settings.evidence):
             self.answer = stage, verdict
-            raise Stop("optimal", verdict.certificate.message)
-        self._refuted = [*self._refuted[-50:], (stage, verdict)]
+            raise Stop(status, verdict.certificate.message)
+        self._refuted = [*self._refuted[-_MOST_REFUTED:], (stage, verdict)]
+        self.clock.check()
         if verdict.better is not None:
             self.leads.append(verdict.better)
 
@@ -202,36 +228,40 @@ class Run:
             self._progress.close()
         return self._conclude(status, message)
 
-    def _last_verdict(self) -> tuple[str, Verdict]:
-        """On the best point that was seen."""
-        problem, tol, system = self.problem, self.settings.tol, kkt_system(self.problem)
-        points = {stage: point for stage, (_, point) in self._best.items()} or {
-            "start": problem.start
-        }
-        n = problem.n
+    def last_verdict(self) -> tuple[str, Verdict]:
+        """On the best point that was seen. A verdict that was given is not repeated."""
+        problem, system, n = self.problem, kkt_system(self.problem), self.problem.n
+        clock = Clock(max(self.clock.remaining, 0.0) + _GRACE)
+        if self._blunt is not None:
+            return self._blunt[0], self._verify(self._blunt[1], clock)
+        if self._refuted:
+            return self._refuted[0]
+        points = {stage: z for stage, (_, z) in self._best.items()} or {"start": problem.start}
         defects = {s: measure(problem, system.point(z[:n], z[n:])) for s, z in points.items()}
         stage = min(defects, key=lambda name: defects[name].residual)
-        defect, remaining = defects[stage], self.clock.remaining + _GRACE
-        if self._refuted and not any(map(self._is_near_miss, defects.values())):
-            return self._refuted[0]
-        if n <= DENSE_LIMIT or defect.residual <= tol:
-            clock = Clock(max(remaining, _GRACE))
-            try:
-                defect = best_defect(problem, defect.z[:n], defect.z[n:], tol, clock)
-                return stage.strip(), verify_point(problem, defect, tol, clock, self.settings.seed)
-            except OutOfTime:
-                pass
-        return stage.strip(), describe_point(problem, defect, tol)
+        defect = best_defect(
+            problem, defects[stage].x, defects[stage].z[n:], self.settings.tol, clock
+        )
+        return stage.strip(), self._verify(defect, clock)
+
+    def _ends_infeasible(self, status: Status, defect: Defect) -> bool:
+        """Whether the method gave up by itself, at a point that breaks a row."""
+        has_given_up = status == "stalled" or (
+            status == "evaluation limit" and not self.has_own_limit
+        )
+        return has_given_up and largest(row_errors(self.problem, defect)) > self.settings.tol
 
     def _conclude(self, status: Status, message: str) -> Outcome:
         report = Report(self.settings.solver, status, message, np.nan, None, None, 0.0)
         defect = None
         if status not in ("infeasible", "error") and (self._best or status != "time limit"):
-            stage, verdict = self.answer or self._last_verdict()
+            stage, verdict = self.answer or self.last_verdict()
             certificate, defect = verdict.certificate, verdict.defect
-            if certificate:
-                status, message = "optimal", certificate.message
+            if reached := status_of(certificate, self.settings.evidence):
+                status, message = reached, certificate.message
             else:
+                if self._conflict is not None and self._ends_infeasible(status, defect):
+                    status, message = "stalled", self._conflict.description
                 message = f"{message} {certificate.message}"
             report = Report(
                 report.solver, status, message, certificate.gap, certificate, stage, 0.0

@@ -11,10 +11,10 @@ from pyomo_ep.algorithms.enumeration.search import Census, take_census
 from pyomo_ep.core.arrays import quiet
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.core.records import ByName, Certificate
+from pyomo_ep.core.records import ByName, Certificate, Evidence
 from pyomo_ep.core.table import Printable, Table
 from pyomo_ep.solvers.loading import Loader, Point
-from pyomo_ep.solvers.options import checked, count, non_negative, positive
+from pyomo_ep.solvers.options import checked, count, kind_of_evidence, non_negative, positive
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.verdict import Verdict
 
@@ -118,6 +118,7 @@ def find_all(
     model: Any,
     *,
     tol: float = 1e-6,
+    evidence: Evidence = "search",
     time_limit: float | None = None,
     max_boxes: int = 1_000_000,
     seed: int = 0,
@@ -129,12 +130,15 @@ def find_all(
     whole domain, `complete` is False, and a multistart adds what it can.
     """
     tol, max_boxes = checked("tol", tol, positive), checked("max_boxes", max_boxes, count)
+    evidence = checked("evidence", evidence, kind_of_evidence)
     if time_limit is not None:
         time_limit = checked("time_limit", time_limit, non_negative)
     translation = translate(model)
     problem, bar = translation.problem(), Progress("find_all", "boxes", None, progress)
     try:
-        census = take_census(problem, tol, time_limit, max_boxes, checked("seed", seed, count), bar)
+        census = take_census(
+            problem, tol, time_limit, max_boxes, checked("seed", seed, count), bar, evidence
+        )
     finally:
         bar.close()
 

@@ -18,7 +18,7 @@ from pyomo_ep.solvers.options import checked, kind_of_evidence, non_negative, po
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
-from pyomo_ep.verification.residual import best_defect
+from pyomo_ep.verification.multipliers import best_defect
 from pyomo_ep.verification.verdict import verify_point
 
 

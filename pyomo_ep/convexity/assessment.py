@@ -1,24 +1,33 @@
 """Whether each block's problem is convex in its own variables: proven if possible, else sampled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.convexity.curvature import Curvatures
+from pyomo_ep.convexity.curvature import AFFINE, CONCAVE, CONVEX, Curvatures
+from pyomo_ep.convexity.inertia import negative_curvature
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.enclosure import Enclosure, bisect
+from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import Pattern
-from pyomo_ep.core.problem import SHARED, Problem, Structure, cached
+from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.records import Convexity
-from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, parse, take
+from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, parse, take
+from pyomo_ep.presolve.separable import Part
 
 PROVEN, SAMPLED, VIOLATED = 0, 1, 2
-_NAMES: tuple[Convexity, ...] = ("proven", "sampled", "violated")
+NAMES: tuple[Convexity, ...] = ("proven", "sampled", "violated")
 _MOST_HESSIANS = 200  # functions examined one by one
 _MOST_OPEN = 5  # interval Hessians that may prove nothing: they are dear, and the proof has failed
-_MOST_VARIABLES = 500  # of a Hessian whose eigenvalues are computed
+_MOST_ENCLOSED = 100_000  # variables times instructions of a Hessian that is enclosed
+_MOST_DENSE = 500  # variables of a Hessian that is made a dense matrix
 _MOST_NONLINEAR = 6  # of a Hessian whose domain is divided to bound it
+_MOST_BISECTIONS, _MOST_BOXES = 12, 200
+_EIGENVALUE_NOISE = 1e-12  # with a unit diagonal
+_PIVOT_NOISE = 1e-9  # the same for a factorisation without pivoting
+_CHORD_NOISE = 1e-9  # of the values at a chord's ends
+_SAMPLE_WORK = 400_000  # samples times the nodes of the graph
 
 
 @dataclass(frozen=True)
@@ -27,45 +36,77 @@ class Assessment:
 
     terms: Array
     rows: Array
+    row_curvatures: Array  # by the rules
+    curvatures: Curvatures | None
 
     @property
-    def verdict(self) -> Convexity:
-        return _NAMES[max(self.terms.max(initial=0), self.rows.max(initial=0))]
+    def state(self) -> int:
+        return int(max(self.terms.max(initial=0), self.rows.max(initial=0)))
 
-    def of_blocks(self, structure: Structure) -> Array:
-        """Counting the rows that limit each block."""
-        shared = structure.row_owner == SHARED
-        blocks = np.maximum(self.terms, self.rows[shared].max(initial=0))
-        np.maximum.at(blocks, structure.row_owner[~shared], self.rows[~shared])
-        return blocks
+    def doubtful_rows(self, multipliers: Array) -> Array:
+        """Those whose term in the Lagrangian is not known to be convex."""
+        needed = np.where(multipliers > 0, CONVEX, CONCAVE)
+        return (self.rows != PROVEN) & (multipliers != 0) & (self.row_curvatures & needed == 0)
+
+    def proves(self, part: Part) -> bool:
+        """Whether the part's cost is known to be convex."""
+        if self.terms[part.block] == PROVEN or self.curvatures is None:
+            return True
+        return all(self.curvatures.of_summand(summand) & CONVEX for summand in part.summands)
+
+
+def by_rules(problem: Problem, x: Array, rows_only: bool = False) -> Assessment:
+    """By the composition rules alone, with the rivals' variables at x."""
+    structure, nodes, count = (
+        problem.structure,
+        problem.structure.nodes,
+        len(problem.structure.kinds),
+    )
+    found, curvatures = np.full(count + structure.m, AFFINE), None
+    if structure.m or not set(structure.kinds) <= {"vi"}:
+        is_curved = np.append(structure.nonlinear_terms & (not rows_only), structure.nonlinear_rows)
+        if is_curved.any():
+            curvatures, roots = Curvatures(problem, x), np.array([*nodes.trial_terms, *nodes.rows])
+            found[is_curved] = curvatures.of(roots[is_curved].tolist())
+    needed = np.append(np.full(count, CONVEX), np.where(structure.equality, AFFINE, CONVEX))
+    states = np.where(found & needed == needed, PROVEN, SAMPLED)
+    return Assessment(states[:count], states[count:], found[count:], curvatures)
+
+
+def sampled(problem: Problem, x: Array, found: Assessment) -> Assessment:
+    """With VIOLATED for what chords show not to be convex."""
+    if found.state == PROVEN:
+        return found
+    count, equality = len(found.terms), problem.structure.equality
+    bulges, sags = _sample_chords(problem, x)
+    terms = np.where((found.terms == SAMPLED) & bulges[:count], VIOLATED, found.terms)
+    is_bent = bulges[count:] | (sags[count:] & equality)
+    rows = np.where((found.rows == SAMPLED) & is_bent, VIOLATED, found.rows)
+    return _with_convex_sets(problem, x, replace(found, terms=terms, rows=rows))
+
+
+def _with_convex_sets(problem: Problem, x: Array, found: Assessment) -> Assessment:
+    """x * y >= 1 is no convex function, yet it bounds a convex set."""
+    suspects = (found.rows == VIOLATED) & ~problem.structure.equality
+    if not suspects.any():
+        return found
+    cleared = suspects & ~_rows_with_nonconvex_sets(problem, x)
+    return replace(found, rows=np.where(cleared, SAMPLED, found.rows))
 
 
 def assess(problem: Problem, x: Array, rows_only: bool = False) -> Assessment:
-    """With the rivals' variables at x."""
-    structure, nodes = problem.structure, problem.structure.nodes
-    count = len(structure.kinds)
-    doubtful = np.concatenate(
-        [structure.nonlinear_terms & (not rows_only), structure.nonlinear_rows]
-    )
-    roots = np.array([*nodes.trial_terms, *nodes.rows], int)
-    is_equality = np.concatenate([np.zeros(count, bool), structure.equality])
-    if doubtful.any():
-        proven = Curvatures(problem, x).convex(roots[doubtful].tolist(), is_equality[doubtful])
-        doubtful[doubtful] = ~proven
-    states = np.where(doubtful, SAMPLED, PROVEN)
-    if structure.is_smooth:
-        left_open = 0
-        for k in np.flatnonzero(doubtful & ~is_equality)[:_MOST_HESSIANS]:
-            states[k] = _by_hessian(problem, x, int(k), use_intervals=left_open < _MOST_OPEN)
-            left_open += states[k] == SAMPLED
-    if states.any():
-        bulges, sags = _sample_chords(problem, x)
-        states[(states == SAMPLED) & (bulges | (sags & is_equality))] = VIOLATED
-        suspects = (states == VIOLATED) & ~is_equality
-        if suspects[count:].any():  # x * y >= 1 is no convex function, yet bounds a convex set
-            cleared = suspects[count:] & ~_rows_with_a_dent(problem, x)
-            states[count:][cleared] = SAMPLED
-    return Assessment(states[:count], states[count:])
+    """By the rules, then by chords, and by Hessians for what is still open."""
+    structure, found = problem.structure, sampled(problem, x, by_rules(problem, x, rows_only))
+    if not structure.is_smooth:
+        return found
+    count, left_open = len(found.terms), 0
+    states = np.append(found.terms, found.rows)
+    is_open = (states == SAMPLED) & ~np.append(np.zeros(count, bool), structure.equality)
+    for k in np.flatnonzero(is_open)[:_MOST_HESSIANS].tolist():
+        state = _by_hessian(problem, x, k, use_intervals=left_open < _MOST_OPEN)
+        states[k] = SAMPLED if state == VIOLATED and k >= count else state
+        left_open += state == SAMPLED
+    return replace(found, terms=states[:count], rows=states[count:])
 
 
 @cached
@@ -76,13 +117,24 @@ def _hessian(structure: Structure, position: int) -> tuple[SX, Array, Compiled |
         structure.trial_terms[position] if position < count else structure.rows[position - count]
     )
     columns = np.flatnonzero(ca.which_depends(function, structure.y, 2, False))
-    if len(columns) > _MOST_VARIABLES:
-        return None
     own = take(structure.y, columns)
-    matrix, gradient = ca.hessian(function, own)
-    if is_nonlinear(ca.densify(gradient), own).any():
-        return matrix, columns, None
+    gradient = ca.densify(ca.gradient(function, own))
+    if is_nonlinear(gradient, own).any():
+        is_affordable = len(columns) * ca.n_nodes(gradient) <= _MOST_ENCLOSED
+        return (jacobian(gradient, own), columns, None) if is_affordable else None
+    if len(columns) > _MOST_DENSE:
+        return ca.SX(), columns, None
+    matrix = jacobian(gradient, own)
     return matrix, columns, Compiled([structure.x, structure.p], [ca.densify(matrix)])
+
+
+def _by_inertia(problem: Problem, x: Array, columns: Array) -> int:
+    """For a large quadratic term, whose Hessian is sparse once long sums are unknowns too."""
+    system = kkt_system(problem)
+    lifted = system.own_derivatives(system.point(x))
+    kept = np.append(columns, np.arange(problem.n, lifted.hessian.shape[0]))
+    matrices = lifted.hessian[kept][:, kept], lifted.definitions[:, kept]
+    return PROVEN if negative_curvature(*matrices, _PIVOT_NOISE) is None else SAMPLED
 
 
 def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) -> int:
@@ -91,6 +143,8 @@ def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) 
     if found is None:
         return SAMPLED
     matrix, columns, constant = found
+    if matrix.is_empty() and len(columns):
+        return _by_inertia(problem, x, columns) if position < len(structure.kinds) else SAMPLED
     if constant is not None:
         movable = (problem.lower < problem.upper)[columns]
         values = constant(x, problem.p)[0].reshape(len(columns), len(columns))[movable][:, movable]
@@ -103,7 +157,7 @@ def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) 
     known = [(structure.x, x), (structure.p, problem.p)]
     enclose = Enclosure(parse(matrix, take(structure.y, columns), known))
     pattern, width = Pattern(matrix.sparsity()), np.maximum(upper - lower, 1e-300)
-    for _ in range(12):
+    for _ in range(_MOST_BISECTIONS):
         low, high, regular = enclose(lower, upper)
         low, high = pattern.dense(low), pattern.dense(high)
         # A larger diagonal only helps, so it is taken at its least.
@@ -114,7 +168,7 @@ def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) 
         if settled.all():
             return PROVEN
         lower, upper = lower[~settled], upper[~settled]
-        if len(lower) > 200 or len(columns) > _MOST_NONLINEAR or largest(width) == np.inf:
+        if len(lower) > _MOST_BOXES or len(columns) > _MOST_NONLINEAR or largest(width) == np.inf:
             break
         lower, upper = bisect(lower, upper, (upper - lower) / width)
     return SAMPLED
@@ -126,48 +180,59 @@ def _is_positive(centres: Array, radii: Array) -> Array:
     size = np.sqrt(np.maximum(np.abs(np.diagonal(centres, axis1=1, axis2=2)), 1e-100))
     scale = size[:, :, None] * size[:, None, :]
     least = np.linalg.eigvalsh(centres / scale).min(axis=1, initial=1.0)
-    return least >= (radii / scale).sum(axis=2).max(axis=1, initial=0.0) - 1e-12
+    return least >= (radii / scale).sum(axis=2).max(axis=1, initial=0.0) - _EIGENVALUE_NOISE
 
 
-def sample_count(problem: Problem, most: int) -> int:
-    return int(np.clip(2_000_000 // len(problem.structure.nodes.graph.ops), 4, most))
+def _sample_count(problem: Problem, most: int) -> int:
+    return int(np.clip(_SAMPLE_WORK // len(problem.structure.nodes.graph.ops), 4, most))
+
+
+def _terms_and_rows(problem: Problem, x: Array, points: Array) -> tuple[Array, Array]:
+    """At each of the trial values."""
+    structure, nodes = problem.structure, problem.structure.nodes
+    if structure.is_small:
+        terms, _, rows = structure.evaluate.batch(x, points, problem.p)
+        return terms, rows
+    roots = np.array([*nodes.trial_terms, *nodes.rows], int)
+    leaves = (np.concatenate([x, y, problem.p]) for y in points)
+    values = np.array([structure.tape.values(structure.leaves, at)[roots] for at in leaves])
+    return values[:, : len(structure.kinds)], values[:, len(structure.kinds) :]
 
 
 def _sample_chords(problem: Problem, x: Array) -> tuple[Array, Array]:
     """For each term and row: whether it was found above a chord, and whether below one."""
-    rng, count = np.random.default_rng(0), sample_count(problem, 256)
+    rng, count = np.random.default_rng(0), _sample_count(problem, 256)
     centre = problem.clip(x)
     first, far = problem.scatter(centre, count, rng), problem.scatter(centre, count, rng)
     first[::4] = centre
     second = first + (far - first) * 10 ** -rng.integers(0, 3, (count, 1)).astype(float)
 
     def values(points: Array) -> Array:
-        terms, _, rows = problem.structure.evaluate.batch(x, points, problem.p)
-        return np.hstack([terms, rows])
+        return np.hstack(_terms_and_rows(problem, x, points))
 
     left, middle, right = values(first), values((first + second) / 2), values(second)
     excess = middle - (left + right) / 2
-    noise = 1e-9 * (np.abs(left) + np.abs(right)) + 1e-13 * _middling(left)
+    noise = _CHORD_NOISE * (np.abs(left) + np.abs(right)) + 1e-13 * _lower_quartile(left)
     return np.any(excess > noise, axis=0), np.any(-excess > noise, axis=0)
 
 
-def _rows_with_a_dent(problem: Problem, x: Array) -> Array:
+def _rows_with_nonconvex_sets(problem: Problem, x: Array) -> Array:
     """The inequalities that fail midway between two points that satisfy all of them."""
     structure, rng = problem.structure, np.random.default_rng(0)
     inequality = ~structure.equality
 
     def rows(points: Array) -> Array:
-        return structure.evaluate.batch(x, points, problem.p)[2]
+        return _terms_and_rows(problem, x, points)[1]
 
     def holds(points: Array) -> Array:
         return np.asarray((rows(points)[:, inequality] <= 0).all(axis=1))
 
-    points = problem.scatter(problem.clip(x), sample_count(problem, 512), rng)
+    points = problem.scatter(problem.clip(x), _sample_count(problem, 512), rng)
     points[0] = problem.clip(x)
     good = holds(points)
     if good.all() or not good.any():
         return np.zeros(structure.m, bool)
-    # A dent shows between points on the boundary.
+    # The fault shows between points on the boundary.
     outside = points[~good]
     inside = points[good][rng.integers(good.sum(), size=len(outside))]
     for _ in range(24):
@@ -176,10 +241,10 @@ def _rows_with_a_dent(problem: Problem, x: Array) -> Array:
         inside, outside = np.where(fine, middle, inside), np.where(fine, outside, middle)
     first = np.vstack([inside, inside, points[good]])
     second = first[rng.permutation(len(first))]
-    noise = 1e-9 * _middling(rows(points))
+    noise = _CHORD_NOISE * _lower_quartile(rows(points))
     return inequality & np.any(rows((first + second) / 2) > noise, axis=0)
 
 
-def _middling(samples: Array) -> Array:
+def _lower_quartile(samples: Array) -> Array:
     """The lower quartile of each column's magnitudes."""
     return np.sort(finite_or(np.abs(samples), 0.0), axis=0)[len(samples) // 4]

@@ -1,19 +1,25 @@
 """Proofs of convexity by the composition rules of convex analysis."""
 
+import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.enclosure import Enclosure
-from pyomo_ep.core.graph import ONE, Form
+from pyomo_ep.core.graph import JUMPS, ONE, Form
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import Parsed
+from pyomo_ep.presolve.separable import Summand
 
 # Flags: an affine node is both convex and concave.
 UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
 _FLIPPED = (UNKNOWN, CONCAVE, CONVEX, AFFINE)
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative, between numbers that are equal but for it
+_UNDERFLOW = 1e-290  # by which intervals are widened around 0
+_SWITCHES = JUMPS.keys() - {"if_else_zero"}
 _LONGEST = 2000  # terms of a factor that is compared with another
 
 # The curvature of an increasing function where its argument is positive, and where negative.
@@ -63,23 +69,35 @@ class Curvatures:
         box = [np.concatenate([x, y, problem.p])[None] for y in (problem.lower, problem.upper)]
         low, high, _ = enclosure.at_nodes(*box)
         self._low, self._high = low[:, 0].tolist(), high[:, 0].tolist()
+        switches = [] if problem.structure.is_continuous else enclosure.nodes.tolist()
+        undecided = [k for k in switches if graph.ops[k] in _SWITCHES and low[k, 0] != high[k, 0]]
+        self._undecided = graph.above(undecided) if undecided else set()
         self._known: dict[int, int] = {}
         self._degrees: dict[int, float] = {}  # of a product of powers of concave functions
         self._forms: dict[int, Form] = {}
         for node in varying:
             self._known[node] = self._rule(node, graph.ops[node], graph.args[node])
 
-    def convex(self, nodes: Sequence[int], is_equality: Array | bool = False) -> Array:
-        found = np.array([self._known.get(node, AFFINE) for node in nodes], int)
-        return np.where(is_equality, found == AFFINE, found & CONVEX > 0)
+    def of(self, nodes: Sequence[int]) -> list[int]:
+        return [self._known.get(node, AFFINE) for node in nodes]
+
+    def of_summand(self, summand: Summand) -> int:
+        factor = math.prod((self._value(node) for node, _ in summand.factors), start=summand.weight)
+        return _times(self._known.get(summand.node, AFFINE), factor)
 
     def _value(self, node: int) -> float:
-        """Of a node that does not depend on y."""
+        """Of a node that does not depend on y. It is NaN above a switch at its threshold."""
         low, high = self._low[node], self._high[node]
-        return 0.0 if low <= 0 <= high and high - low < 1e-9 else (low + high) / 2
+        return np.nan if node in self._undecided else 0.0 if low <= 0 <= high else (low + high) / 2
 
     def _sign(self, node: int) -> int:
-        return 1 if self._low[node] >= -_ROUNDING else -1 if self._high[node] <= _ROUNDING else 0
+        """Up to the rounding of a sum, as in top - y where y reaches top."""
+        low, high, noise = self._low[node], self._high[node], _UNDERFLOW
+        if low < 0 < high and self._graph.ops[node] == "sum":
+            for child, weight in self._graph.args[node].items():
+                ends = (abs(self._low[child]), abs(self._high[child]))
+                noise += _ROUNDING * abs(weight) * max((e for e in ends if e < np.inf), default=0)
+        return 1 if low >= -noise else -1 if high <= noise else 0
 
     def _rule(self, node: int, op: str, args: Form) -> int:
         known = self._known
@@ -101,11 +119,11 @@ class Curvatures:
         if op == "fmax":
             return CONVEX & known.get(first, AFFINE) & known.get(rest[0], AFFINE)
         if op == "if_else_zero" and first not in known:
-            return known[rest[0]] if self._value(first) else AFFINE
+            return known[rest[0]] if self._value(first) else AFFINE  # either arm, for NaN
         if (power := self._as_power(node)) is not None:
             if self._sign(power[0]) > 0 and known[power[0]] & CONCAVE and power[1] > 0:
                 self._degrees[node] = power[1]
-            return self._power(*power)
+            return self._power(*power) | self._mean(node, *power)
         if op == "pow" and first not in known and self._value(first) > 0:
             return _compose(CONVEX, 1 if self._value(first) >= 1 else -1, known[rest[0]])
         if op == "mul":
@@ -124,6 +142,8 @@ class Curvatures:
             return args[0], self._graph.exponents[node]
         if op == "pow" and args[1] not in self._known:
             exponent = self._value(args[1])
+            if not math.isfinite(exponent):
+                return None
             return args[0], round(exponent) if abs(exponent - round(exponent)) < 1e-13 else exponent
         return None
 
@@ -138,6 +158,42 @@ class Curvatures:
         if exponent % 2 == 0 and (sign or exponent > 0):
             return _compose(CONVEX, sign * np.sign(exponent), inner)
         return _compose(CONCAVE, np.sign(exponent), inner) if sign else UNKNOWN
+
+    def _mean(self, node: int, base: int, exponent: float) -> int:
+        """Of (sum of w g^r)^exponent with positive w: a CES aggregate, or a norm.
+
+        With d = r * exponent, it is concave for concave g if r <= 1 and 0 < d <= 1, and convex for
+        convex g if r >= 1 and d >= 1.
+        """
+        graph, inner, stack = self._graph, list[tuple[int, float]](), [base]
+        while stack:
+            term = stack.pop()
+            op, args = graph.ops[term], graph.args[term]
+            held = [child for child in args if child not in self._known]
+            if term not in self._known or (op == "mul" and len(held) == 1):
+                if not self._value(held[0] if term in self._known else term) >= 0:
+                    return UNKNOWN
+                stack += [child for child in args if child in self._known]
+            elif op == "sum" and min(args.values()) > 0 and len(inner) < _LONGEST:
+                stack += args
+            elif (power := self._as_power(term)) is None:
+                return UNKNOWN
+            else:
+                inner.append(power)
+        if not inner or any(r != inner[0][1] for _, r in inner):
+            return UNKNOWN
+        order = inner[0][1]
+        degree, is_positive = order * exponent, all(self._sign(g) > 0 for g, _ in inner)
+        common = reduce(operator.and_, (self._known[g] for g, _ in inner))
+        is_mean = order <= 1 and 0 < degree <= 1 + _ROUNDING
+        # A fractional power has no negative base.
+        if is_mean and common & CONCAVE and (is_positive or order % 1):
+            self._degrees[node] = degree
+            return CONCAVE
+        has_convex_terms = (is_positive and common & CONVEX) or (
+            order % 2 == 0 and common == AFFINE
+        )
+        return CONVEX if order >= 1 and degree >= 1 - _ROUNDING and has_convex_terms else UNKNOWN
 
     def _degree(self, node: int) -> float:
         is_concave = self._known[node] & CONCAVE and self._sign(node) > 0

@@ -1,5 +1,7 @@
 """The feasible set C: whether it is convex, projection onto it, and a box around it."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -7,8 +9,9 @@ from pyomo_ep.convexity.assessment import VIOLATED, assess
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError, SubproblemError
+from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import Problem, Structure, cached
-from pyomo_ep.core.symbolic import SX, is_nonlinear, take
+from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
 from pyomo_ep.presolve.implied import implied_bounds
@@ -57,6 +60,18 @@ def joint_rows(structure: Structure) -> SX:
 def jointly_nonlinear(structure: Structure) -> Array:
     """Which rows are nonlinear in all blocks' variables together."""
     return is_nonlinear(joint_rows(structure), structure.y)
+
+
+@cached
+def _row_derivative(structure: Structure) -> tuple[Compiled, Pattern]:
+    matrix = jacobian(joint_rows(structure), structure.y)
+    return Compiled([structure.y, structure.p], [matrix]), Pattern(matrix.sparsity())
+
+
+def row_slopes(problem: Problem, x: Array) -> Any:
+    """The sparse Jacobian of the rows in all blocks' variables."""
+    evaluate, pattern = _row_derivative(problem.structure)
+    return pattern.sparse(evaluate(x, problem.p)[0]).tocsr()
 
 
 @cached

@@ -19,7 +19,8 @@ from pyomo_ep.core.problem import Problem, cached
 from pyomo_ep.core.reactions import reactions
 from pyomo_ep.core.records import ByName, Certificate, Evidence, Witness
 from pyomo_ep.core.symbolic import Compiled, jacobian, take
-from pyomo_ep.verification.residual import Defect, best_defect
+from pyomo_ep.verification.multipliers import best_defect
+from pyomo_ep.verification.residual import Defect
 from pyomo_ep.verification.verdict import Verdict, verify_point
 
 _STRENGTHS = ("local", "search", "proof")
@@ -207,7 +208,7 @@ class Judge:
             witness=witness,
         )
         values, nothing = self._system.evaluate(w, problem.p)[0], np.zeros(0)
-        return Verdict(certificate, Defect(w, values, nothing, nothing, nothing), better)
+        return Verdict(certificate, Defect(w, values, *[nothing] * 5), better)
 
 
 def _message(evidence: Evidence | None, is_enough: bool) -> str:

@@ -1,107 +1,224 @@
-"""Best replies to a point: by a local solve, and by a global search where that is not enough."""
+"""The ways to look for a better reply in a part. What they find goes to the judge."""
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
 
-import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.convexity.assessment import PROVEN, assess
+from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.problem import Problem
-from pyomo_ep.core.symbolic import take
-from pyomo_ep.gaps.oracle import Oracle
-from pyomo_ep.verification.residual import Defect
-from pyomo_ep.verification.unilateral import Unilateral, within_reach
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import SHARED
+from pyomo_ep.core.records import Evidence
+from pyomo_ep.presolve.separable import Part, merged
+from pyomo_ep.verification.bounding import BranchAndBound
+from pyomo_ep.verification.residual import Defect, row_errors
+from pyomo_ep.verification.saturation import reply_beyond_rounding
+from pyomo_ep.verification.search import needs_solver, nudged, search
+from pyomo_ep.verification.second_order import SecondOrder
+from pyomo_ep.verification.unilateral import Unilateral
+from pyomo_ep.verification.witness import Candidate, is_witness
+
+# Branch and bound counts its effort in nodes of the graph times boxes, about 50 million a second.
+_FIRST_EFFORT, _PART_EFFORT, _ALL_EFFORT = 2e6, 3e7, 6e7
+_PROOF_EFFORT = 1.5e9  # for evidence="proof", where there is no time limit
+_MOST_BRANCHED = {"search": (12, 2000), "proof": (200, 50_000)}  # variables and nodes of a part
+_MOST_JUDGED = 6  # of the replies that one search or one solve offers
+_ROUNDING_DISTANCE = 1e6  # lengths, beyond which a gain that is no witness is taken for rounding
+_NEWTON_SHIFT = 1e-10  # lets the step exist where the Jacobian is singular
 
 
 @dataclass(frozen=True)
 class Reply:
-    """`refutes` says that the gain is more than the point's small defect can explain."""
+    """`y` holds every variable, and differs from the point in one block only."""
 
+    block: int
     y: Array
     gain: float
-    refutes: bool
+
+
+@dataclass
+class Findings:
+    """By part: the best gain seen, the witness, and the state of convexity if it was assessed."""
+
+    gains: dict[Part, float] = field(default_factory=dict)
+    witnesses: dict[Part, Reply] = field(default_factory=dict)
+    convexity: dict[Part, int] = field(default_factory=dict)
 
 
 class Replies:
-    def __init__(self, problem: Problem, defect: Defect, tol: float, clock: Clock) -> None:
-        self._problem, self._defect, self._tol, self._clock = problem, defect, tol, clock
-        self._structure, self._oracle = problem.structure, Oracle(problem, clock)
-        self._x = x = defect.z[: problem.n]
-        self._terms, _, self._rows = self._structure.evaluate(x, x, problem.p)
-        # The rows are moved just enough to admit a point that is feasible to within tol.
-        row_scales = defect.row_scales[: self._structure.m]
-        is_near = problem.violations(self._rows) <= tol * row_scales
-        offset = np.where(self._structure.equality, self._rows, np.maximum(self._rows, 0.0))
-        self._offset, self._row_noise = np.where(is_near, offset, 0.0), 1e-9 * row_scales
+    """Each method looks for replies in its own way, and hands them all to one judge."""
 
-    def joint(self, alpha: float) -> Array | None:
-        """The maximiser of the gap subproblem, or None if it could not be solved."""
-        everything = np.ones(self._problem.n, bool)
-        return self._solve(everything, np.ones(self._structure.m, bool), alpha)
+    def __init__(self, candidate: Candidate, defect: Defect, clock: Clock, seed: int) -> None:
+        self._candidate, self._defect, self._clock, self._seed = candidate, defect, clock, seed
+        self._problem, self._structure = candidate.problem, candidate.problem.structure
+        self.findings, self._effort = Findings(), _ALL_EFFORT
+        self.is_feasible = largest(row_errors(self._problem, defect)) <= candidate.tol
+        self._unclosed: dict[Part, tuple[Unilateral, BranchAndBound | None]] = {}
 
-    def local(self, block: int) -> Reply | None:
-        own = self._structure.owner == block
-        y = self._solve(own, self._structure.limits(block), 0.0)
-        return None if y is None else self.judge(block, y)
+    @cached_property
+    def _second_order(self) -> SecondOrder:
+        return SecondOrder(self._candidate, self._defect)
 
-    def _solve(self, free: Array, limiting: Array, alpha: float) -> Array | None:
-        problem, x, m = self._problem, self._x, self._structure.m
-        task = self._oracle.task(x, alpha)
-        lower, upper = task.lower.copy(), task.upper.copy()
-        lower[: problem.n], upper[: problem.n] = np.where(free, within_reach(problem, x, x), x)
-        row_lower, row_upper = task.row_lower.copy(), task.row_upper.copy()
-        row_lower[:m] = np.where(limiting, row_lower[:m] + self._offset, -np.inf)
-        row_upper[:m] = np.where(limiting, self._offset, np.inf)
-        task = replace(task, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
-        return self._oracle.maximiser(task)
+    def _alone(self, part: Part) -> Unilateral:
+        self._clock.check()
+        return Unilateral(self._candidate, self._defect, part, self._clock)
 
-    def gap(self, y: Array) -> float:
-        """The objective of the gap subproblem at y."""
-        oracle, x = self._oracle, self._x
-        return oracle.program.gain(oracle.theta(x, 1.0), oracle.lift(x, x), oracle.lift(x, y))
-
-    def _admissible(self, block: int, rows: Array) -> bool:
-        excess = self._problem.violations(rows - self._offset)
-        return bool((excess <= self._row_noise)[self._structure.limits(block)].all())
-
-    def judge(self, block: int, y: Array) -> Reply:
-        """A convex block gains at most what the slopes of its Lagrangian at x predict."""
-        problem, defect, x, n = self._problem, self._defect, self._x, self._problem.n
-        y = np.where(self._structure.owner == block, y, x)
-        step, unit = y - x, problem.unit(x)
-        terms, _, rows = self._structure.evaluate(x, y, problem.p)
-        halfway = self._structure.evaluate(x, x + step / 2, problem.p)[0]
-        gain = float(self._terms[block] - terms[block])
-        if not (gain > 0 and self._admissible(block, rows)):
-            return Reply(x, 0.0, False)
-        moved, multipliers = step != 0, defect.z[n : n + len(rows)]
-        near = np.maximum(np.abs(x), unit)
-        bulk = defect.scales / unit * near * np.maximum(near, np.abs(y))
-        allowance = (
-            2 * np.maximum(-defect.value[:n] * step, 0.0)[moved].sum()
-            + 2 * np.maximum(finite_or(multipliers * (rows - self._rows), 0.0), 0.0).sum()
-            + 1e-3
-            * self._tol
-            * float(finite_or(np.abs(halfway - self._terms), 0.0)[block])  # a tie
-            + 1e-14 * (abs(self._terms[block]) + bulk[moved].sum())  # rounding
+    def _gain(self, part: Part, after: Array) -> float:
+        before = self._candidate.values
+        return float(
+            sum(
+                s.weight
+                * (before[s.node] - after[s.node])
+                * prod(before[node] ** power for node, power in s.factors)
+                for s in part.summands
+            )
         )
-        if self._structure.nodes.kinks:  # x may lie just beside one
-            allowance += 2 * defect.residual * (defect.scales * unit)[moved].sum()
-        return Reply(y, gain, gain > allowance)
 
-    def search(self, block: int, thorough: bool, rng: np.random.Generator) -> Reply:
-        """The best reply that a global search finds."""
-        structure, x, columns = self._structure, self._x, self._structure.columns[block]
-        limits = np.flatnonzero(self._structure.limits(block))
-        if limits.size:  # a row that the block cannot move would make its problem degenerate
-            own = take(structure.y, columns)
-            limits = limits[ca.which_depends(take(structure.rows, limits), own, 1, True)]
-        rows = take(structure.rows, limits) - ca.DM(self._offset[limits])
-        equality, noise = structure.equality[limits], self._row_noise[limits]
-        alone = Unilateral(self._problem, block, x, rows, equality, noise, self._clock)
-        best, y = Reply(x, 0.0, False), x.copy()
-        for candidate in alone.candidates(thorough, rng):
-            y[columns] = candidate
-            best = max(best, self.judge(block, y), key=lambda reply: (reply.refutes, reply.gain))
-        return best
+    def _judge(self, part: Part, y: Array, gain: float) -> None:
+        found = self.findings
+        known = found.witnesses.get(part)
+        is_better = gain > (known.gain if known else 0.0)
+        if is_better and is_witness(self._candidate, part, y):
+            found.witnesses[part] = Reply(part.block, y, gain)
+        if part in found.witnesses:
+            found.gains[part] = found.witnesses[part].gain
+        elif largest((y - self._candidate.x) / self._candidate.lengths) < _ROUNDING_DISTANCE:
+            found.gains[part] = max(found.gains.get(part, 0.0), gain)
+
+    def _offer(self, alone: Unilateral, points: Array) -> None:
+        """The best points, and the best at each distance: a far one's gain may be rounding."""
+        gains, part = alone.gains(points), alone.part
+        self.findings.gains.setdefault(part, 0.0)
+        decades = np.floor(np.log10(np.abs((points - alone.x) / alone.lengths).max(axis=1)) / 3)
+        order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
+        leading = order[np.sort(np.unique(decades[order], return_index=True)[1])]
+        for k in leading[:_MOST_JUDGED]:
+            self._judge(part, alone.reply(points[k]), float(gains[k]))
+
+    def by_descent(self, part: Part) -> bool:
+        """One local solve from the point. False if it failed."""
+        alone = self._alone(part)
+        if (u := alone.descend(alone.x)) is not None:
+            self._offer(alone, u[None])
+        return u is not None
+
+    def by_joint_descent(self, parts: list[Part]) -> None:
+        """Convex parts at a point that is known to fail, in one solve. They share no row."""
+        alone = self._alone(merged(parts))
+        if (u := alone.descend(alone.x)) is None:
+            return
+        y = alone.reply(u)
+        after, is_feasible = self._candidate.values_at(y), alone.gains(u[None])[0] > -np.inf
+        gains = {part: max(self._gain(part, after), 0.0) * is_feasible for part in parts}
+        for part in sorted(parts, key=lambda part: -gains[part])[:_MOST_JUDGED]:
+            if self.is_feasible and not self.findings.witnesses:
+                self._judge(part, part.with_values(self._candidate.x, y[part.columns]), gains[part])
+        self.findings.gains |= gains
+
+    def by_newton_step(self, parts: list[Part]) -> None:
+        """The conditions of a VI are coupled through x, so its parts may gain only together."""
+        system, defect, x = kkt_system(self._problem), self._defect, self._candidate.x
+        scales, z = np.concatenate([defect.scales, defect.row_scales]), defect.z
+        room = np.where(defect.value > 0, z - system.lower, system.upper - z) / defect.lengths
+        is_held = room <= np.abs(defect.value / scales)
+        jacobian = system.jacobian(z).scaled(1 / scales, defect.lengths)
+        step = (jacobian.factor(_NEWTON_SHIFT, is_held)(-defect.value / scales) * defect.lengths)[
+            : len(x)
+        ]
+        if largest(step) == np.inf:
+            return
+        by_block = defaultdict(list)
+        for part in parts:
+            by_block[part.block].append(part)
+        for whole in map(merged, by_block.values()):
+            y = self._problem.clip(whole.with_values(x, (x + step)[whole.columns]))
+            if self._candidate.is_far(y):
+                self._judge(whole, y, self._gain(whole, self._candidate.values_at(y)))
+
+    def beyond_rounding(self, part: Part, j: int) -> None:
+        self._clock.check()
+        if (y := reply_beyond_rounding(self._candidate, part, j)) is not None:
+            gain = max(self._gain(part, self._candidate.values_at(y)), 0.0)
+            self.findings.witnesses.setdefault(part, Reply(part.block, y, gain))
+
+    def locally(self, part: Part, is_settled: bool) -> bool:
+        """The second-order condition, by following what breaks it. False if that is undecided."""
+        self._clock.check()
+        directions = self._second_order.directions(part)
+        is_smooth = self._structure.is_smooth
+        if not directions and is_settled and is_smooth:
+            return True
+        alone = self._alone(part)
+        starts = nudged(alone, directions)
+        if not alone.problem.structure.is_smooth:  # a kink may point either way
+            self._offer(alone, nudged(alone, list(np.diag(self._candidate.lengths[part.columns]))))
+        ends = [alone.descend(u) for u in (*starts, *([] if is_settled else [alone.x]))]
+        solved = [end for end in ends if end is not None]
+        self._offer(alone, np.vstack([alone.x, starts, *solved]))
+        return bool(solved) or not ends
+
+    def by_convexity(self, part: Part, multipliers: Array | None) -> tuple[Unilateral, bool]:
+        """Whether the part alone is convex: its Lagrangian, if there are multipliers."""
+        alone = self._alone(part)
+        within = replace(alone.problem, lower=alone.box[0], upper=alone.box[1], cache={})
+        found = assess(within, alone.x)
+        self.findings.convexity[part] = found.state
+        if multipliers is None:
+            return alone, found.state == PROVEN
+        doubtful = found.doubtful_rows(multipliers[part.rows])
+        return alone, found.terms[0] == PROVEN and not doubtful.any()
+
+    def globally(self, alone: Unilateral) -> Evidence | None:
+        """Branch and bound where it is cheap, and else a search. None if there could be neither."""
+        part, bounding = alone.part, self._bounding(alone, "search") if self._effort > 0 else None
+        if bounding is not None and self._closes(alone, bounding, _FIRST_EFFORT):
+            return "proof"
+        hints = [alone.x, *([] if bounding is None else [bounding.best, *bounding.hints(2)])]
+        found = search(alone, hints[int(needs_solver(alone)) :], np.random.default_rng(self._seed))
+        if found is not None:
+            self._offer(alone, found)
+        if bounding is not None and not self.findings.witnesses:
+            if self._closes(alone, bounding, min(_PART_EFFORT, self._effort)):
+                return "proof"
+            if ends := [u for u in map(alone.descend, bounding.hints(2)) if u is not None]:
+                self._offer(alone, np.array(ends))
+        if part in self.findings.witnesses and not needs_solver(alone):
+            self._sharpen(alone)
+        self._unclosed[part] = alone, bounding
+        return None if found is None else "search"
+
+    def _sharpen(self, alone: Unilateral) -> None:
+        """The gradient method may have stopped short of the best reply."""
+        y = self.findings.witnesses[alone.part].y
+        if (u := alone.descend(alone.direction(y[alone.part.columns]))) is not None:
+            self._offer(alone, u[None])
+
+    def by_long_proof(self, part: Part) -> bool:
+        """Branch and bound up to the time limit, or to a fixed effort without one."""
+        alone, bounding = self._unclosed.get(part) or (self._alone(part), None)
+        bounding = bounding or self._bounding(alone, "proof")
+        effort = _PROOF_EFFORT if self._clock.remaining == np.inf else np.inf
+        return bounding is not None and self._closes(alone, bounding, effort)
+
+    @staticmethod
+    def _bounding(alone: Unilateral, asked: str) -> BranchAndBound | None:
+        variables, nodes = _MOST_BRANCHED[asked]
+        is_small = alone.problem.n <= variables and len(alone.part.nodes) <= nodes
+        return BranchAndBound(alone) if is_small else None
+
+    def _closes(self, alone: Unilateral, bounding: BranchAndBound, effort: float) -> bool:
+        self._effort -= bounding.run(effort)
+        self._offer(alone, bounding.best[None])
+        return bounding.is_closed
+
+    def groups(self, parts: list[Part]) -> list[list[Part]]:
+        """Parts that one solve can serve: all without a shared row, and each block's others."""
+        by_key = defaultdict(list)
+        for part in parts:
+            is_shared = np.any(self._structure.row_owner[part.rows] == SHARED)
+            by_key[part.block if is_shared else SHARED].append(part)
+        return list(by_key.values())

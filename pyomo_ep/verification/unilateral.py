@@ -1,136 +1,111 @@
-"""The global search for one block's best reply, on a problem that holds that block alone."""
+"""One part of a block as an optimisation problem of its own, with everything else held."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.convexity.assessment import sample_count
-from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.arrays import Array, finite_or, largest, power_of_two, typical
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.enclosure import Enclosure, bisect
+from pyomo_ep.core.graph import Form, Graph, constant, scaled
 from pyomo_ep.core.problem import Problem, Structure
 from pyomo_ep.core.statement import Statement
-from pyomo_ep.core.symbolic import SX, parse, take
+from pyomo_ep.core.symbolic import Compiled
 from pyomo_ep.gaps.oracle import Oracle
+from pyomo_ep.presolve.implied import reply_bounds
+from pyomo_ep.presolve.separable import Part
+from pyomo_ep.verification.residual import Defect
+from pyomo_ep.verification.rewriting import Rewriter
+from pyomo_ep.verification.witness import Candidate
 
-_REACH = 1e4  # times max(1, |x|): how far a reply is sought along an unbounded direction
-_MOST_BRANCHED = 8  # variables of a block, for branch and bound
-
-
-def within_reach(problem: Problem, x: Array, start: Array) -> tuple[Array, Array]:
-    """Finite bounds for a reply."""
-    reach = _REACH * np.maximum(1.0, np.maximum(np.abs(x), np.abs(start)))
-    return finite_or(problem.lower, x - reach), finite_or(problem.upper, x + reach)
-
-
-def _alone(problem: Problem, block: int, x: Array, rows: SX, equality: Array) -> Problem:
-    """The rivals' values are folded in, so that many rivals do not slow the search."""
-    structure, columns = problem.structure, problem.structure.columns[block]
-    others = np.setdiff1d(np.arange(problem.n), columns)
-    known = [(structure.x, x), (structure.p, problem.p), (take(structure.y, others), x[others])]
-    outputs = ca.densify(ca.vertcat(structure.trial_terms[block], rows))
-    parsed = parse(outputs, take(structure.y, columns), known)
-    graph = parsed.graph
-    trials = [graph.append("y") for _ in columns]
-    statement = Statement(
-        graph, parsed.inputs, trials, [], parsed.outputs[:1], {}, parsed.outputs[1:]
-    )
-    owners = np.zeros(len(columns), int), np.zeros(len(equality), int)
-    alone = Structure(statement, ["player"], *owners, equality, structure.labels)
-    bounds = problem.lower[columns], problem.upper[columns]
-    return Problem(alone, np.zeros(0), *bounds, x[columns], *bounds)
+_REACH = 1e4  # times the size of its start: how far one local solve follows an unbounded direction
+ROW_NOISE = 1e-9  # a violation that leaves a reply worth judging, in the rows' scaled units
 
 
 class Unilateral:
-    """Points hold the block's variables only. Each row must hold to within its `noise`."""
+    """Minimise the part's cost over u, where y = scale * u. Rows and cost are scaled too.
 
-    def __init__(
-        self,
-        problem: Problem,
-        block: int,
-        x: Array,
-        rows: SX,
-        equality: Array,
-        noise: Array,
-        clock: Clock,
-    ) -> None:
-        self._problem = alone = _alone(problem, block, x, rows, equality)
-        self._x, self._noise, self._clock = alone.values, noise, clock
-        self._cost = alone.structure.evaluate(self._x, self._x, alone.p)[0][0]
-        self._oracle = Oracle(alone, clock)
+    The scales are powers of 2, so exact.
+    """
 
-    def candidates(self, thorough: bool, rng: np.random.Generator) -> Iterator[Array]:
-        """Sampling, then branch and bound, and local solves from the best points found."""
-        problem, x = self._problem, self._x
-        count = sample_count(problem, 2048 if thorough else 256)
-        points = problem.scatter(problem.clip(x), count, rng)
-        # Some points move one variable only, which is far likelier to keep the constraints.
-        moves = rng.integers(problem.n, size=(count // 4, 1)) == np.arange(problem.n)
-        points[: count // 4] = np.where(moves, points[: count // 4], x)
-        gains, admissible = self._gains(points)
-        order = np.lexsort((-gains, ~admissible))
-        starts, is_exhaustive = [points[order[0]]], False
-        if problem.n <= _MOST_BRANCHED:
-            found, is_exhaustive = self._branch_and_bound(1000 if thorough else 100)
-            starts += found
-        if thorough and not is_exhaustive:
-            tries = 12 if problem.n <= 200 else 3
-            starts += [*points[order[1 : tries // 3 + 1]], *points[-tries:]]
-        for start in starts:
-            self._clock.check()
-            yield start
-            if (y := self._descend(start)) is not None:
-                yield y
+    def __init__(self, candidate: Candidate, defect: Defect, part: Part, clock: Clock) -> None:
+        problem, structure, columns = candidate.problem, candidate.problem.structure, part.columns
+        self.part, self._candidate, self.clock = part, candidate, clock
+        self._scale = power_of_two(candidate.lengths[columns])
+        sizes = defect.scales[columns] * candidate.lengths[columns]
+        self._cost_unit = float(power_of_two(np.array([typical(sizes[sizes > 1e-150])]))[0])
+        row_units = power_of_two(defect.row_scales[part.rows])
+        graph, movable, values = Graph(), set(part.nodes), candidate.values
+        u, trials = ([graph.append(leaf) for _ in columns] for leaf in "xy")
+        leaves = {
+            structure.nodes.y[j]: {leaf: scale}
+            for j, leaf, scale in zip(columns, u, self._scale.tolist())
+        }
 
-    def _descend(self, start: Array) -> Array | None:
-        task, n = self._oracle.task(self._x, 0.0, start), self._problem.n
-        lower, upper = task.lower.copy(), task.upper.copy()
-        lower[:n], upper[:n] = within_reach(self._problem, self._x, start)
-        return self._oracle.maximiser(replace(task, lower=lower, upper=upper))
+        def given(node: int) -> Form | None:
+            return leaves.get(node) if node in movable else constant(float(values[node]))
 
-    def _gains(self, points: Array) -> tuple[Array, Array]:
-        """And whether each point is admissible."""
-        problem = self._problem
-        terms, _, rows = problem.structure.evaluate.batch(self._x, points, problem.p)
-        gains = np.nan_to_num(self._cost - terms[:, 0], nan=-np.inf)
-        return gains, np.asarray((problem.violations(rows) <= self._noise).all(axis=1))
+        rewriter = Rewriter(structure.nodes.graph, graph, given)
+        cost = graph.node(scaled(rewriter.total(part.summands), 1 / self._cost_unit))
+        rows = []
+        for row, unit in zip(part.rows, row_units.tolist()):
+            # Each row is moved just enough to admit the point.
+            node = structure.nodes.rows[row]
+            offset = constant(float(np.copysign(candidate.slack[row], values[node])))
+            rows.append(graph.node(scaled(graph.subtract(rewriter.form(node), offset), 1 / unit)))
+        statement = Statement(graph, u, trials, [], [cost], {}, rows)
+        owners = np.zeros(len(columns), int), np.zeros(len(rows), int)
+        equality = structure.equality[part.rows]
+        alone = Structure(statement, ["player"], *owners, equality, structure.labels)
+        self.x = candidate.x[columns] / self._scale
+        bounds = problem.lower[columns] / self._scale, problem.upper[columns] / self._scale
+        self.problem = Problem(alone, np.zeros(0), *bounds, self.x, *bounds)
+        self.lengths, self.tol = candidate.lengths[columns] / self._scale, candidate.tol
 
-    def _branch_and_bound(self, most_boxes: int) -> tuple[list[Array], bool]:
-        """Starts that intervals cannot rule out, as in narrow wells; and if no other is left."""
-        structure, n = self._problem.structure, self._problem.n
-        gradient = ca.densify(ca.gradient(structure.trial_terms, structure.y))
-        outputs = ca.vertcat(structure.trial_terms, gradient, structure.rows)
-        enclose = Enclosure(parse(outputs, structure.y))
-        lower, upper = (bound[None] for bound in within_reach(self._problem, self._x, self._x))
-        width, best, starts, is_whole = np.maximum(upper - lower, 1e-300), 0.0, [], True
-        for _ in range(40 + 6 * n):
-            self._clock.check()
-            points = (lower + upper) / 2
-            gains, admissible = self._gains(points)
-            top = int(np.argmax(np.where(admissible, gains, -np.inf)))
-            if admissible[top] and gains[top] > best:
-                best, starts = gains[top], [points[top]]
-            low, high, regular = enclose(lower, upper)
-            slopes = np.maximum(-low, high)[:, 1 : n + 1]
-            mean_value = np.where(
-                regular, gains + (slopes * (upper - lower)).sum(axis=1) / 2, np.inf
-            )
-            most = np.fmin(self._cost - low[:, 0], finite_or(mean_value, np.inf))
-            outside = (low[:, n + 1 :] > self._noise) | (
-                structure.equality & (high[:, n + 1 :] < -self._noise)
-            )
-            margin = 1e-3 * best + 1e-12 * abs(self._cost)
-            alive = np.flatnonzero(
-                (most > best + margin) & ~outside.any(axis=1) & ~np.isnan(low[:, 0])
-            )
-            if not alive.size:
-                return starts, is_whole
-            is_whole &= alive.size <= most_boxes
-            alive = alive[np.argsort(-most[alive], kind="stable")[:most_boxes]]
-            sides = (upper - lower)[alive]
-            priority = sides * clip(finite_or(slopes[alive], 1e100), 1e-100, 1e100)
-            priority = sides / width if structure.m else priority
-            lower, upper = bisect(lower[alive], upper[alive], priority)
-        return [*starts, points[alive[0]]], False
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """Holds every feasible reply."""
+        return reply_bounds(self.problem, self.x)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        structure = self.problem.structure
+        gradient = ca.gradient(structure.trial_terms, structure.y)
+        outputs = [structure.trial_terms, gradient, structure.rows]
+        return Compiled([structure.y], [ca.densify(output) for output in outputs])
+
+    def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
+        """Costs, which are infinite where undefined, gradients, and the worst violations."""
+        costs, gradients, rows = self._compiled.batch(points)
+        excess = finite_or(self.problem.violations(rows), np.inf).max(axis=1, initial=0.0)
+        return finite_or(costs[:, 0], np.inf), gradients, excess
+
+    def gains(self, points: Array) -> Array:
+        """In the block's own units, and -inf for a point that is not feasible."""
+        costs, _, excess = self.evaluate(np.vstack([self.x, points]))
+        sizes = np.maximum(1.0, np.abs(points).max(axis=1, initial=0.0))
+        gains = np.where(excess[1:] <= ROW_NOISE * sizes, costs[0] - costs[1:], -np.inf)
+        return finite_or(gains * self._cost_unit, -np.inf)
+
+    def is_far(self, points: Array) -> Array:
+        return np.any(np.abs(points - self.x) > np.sqrt(self.tol) * self.lengths, axis=1)
+
+    def reply(self, u: Array) -> Array:
+        """All the variables of the whole problem."""
+        return self.part.with_values(self._candidate.x, u * self._scale)
+
+    def direction(self, step: Array) -> Array:
+        """A step in the part's variables, in the units of u."""
+        return step / self._scale
+
+    def descend(self, start: Array) -> Array | None:
+        """A local minimum, or None if the solve failed."""
+        self.clock.check()
+        problem, (least, most) = self.problem, self.box
+        reach = _REACH * np.maximum(1.0, np.maximum(np.abs(self.x), np.abs(start)))
+        lower = np.where(least > -np.inf, problem.lower, self.x - reach)
+        upper = np.where(most < np.inf, problem.upper, self.x + reach)
+        bounded = replace(problem, lower=lower, upper=upper, cache={})
+        u = Oracle(bounded, self.clock).attempt(self.x, 0.0, start).y
+        return problem.clip(u) if largest(u) < np.inf else None

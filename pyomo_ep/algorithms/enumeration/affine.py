@@ -8,8 +8,11 @@ from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
+from pyomo_ep.verification.linear import INFEASIBLE, solve_lp
+from pyomo_ep.verification.residual import lengths_at
 
 _SINGULAR = 1e-9  # a smaller ratio of singular values leaves a face to linear programming
+_APART = 1e-7  # the distance between the ends of a face that makes it a continuum
 _SLACK = 1e-9  # relative, in the tests of sign
 
 
@@ -17,7 +20,7 @@ class AffineFaces:
     """The system is M z + q, equilibrated so that one tolerance suits every row."""
 
     def __init__(self, problem: Problem, pruner: Pruner, clock: Clock) -> None:
-        self._pruner, self._clock, self._n = pruner, clock, problem.n
+        self._problem, self._pruner, self._clock, self._n = problem, pruner, clock, problem.n
         origin = np.zeros((1, len(pruner.lower)))
         matrix = pruner.slopes(origin, origin)[0][0][0]
         rows, self._columns = np.ones(len(matrix)), np.ones(len(matrix))
@@ -59,34 +62,51 @@ class AffineFaces:
         is_hopeless = np.any(is_null & (np.abs(along) > slack + 10 * values * reach), axis=1)
         continua = []
         for k in np.flatnonzero(is_singular & ~is_hopeless):
-            ends = self._extremes(lower[k], upper[k], rises[k] | free[k], falls[k] | free[k])
+            ends = self._extremes(
+                clip(z[k], lower[k], upper[k]),
+                lower[k],
+                upper[k],
+                rises[k] | free[k],
+                falls[k] | free[k],
+            )
             points += ends or []
             if ends is None or (ends and self._are_apart(*ends)):
                 continua.append(int(k))
         return points, continua
 
     def _are_apart(self, first: Array, second: Array) -> bool:
-        return largest((first - second)[: self._n]) > 1e-7 * max(1, largest(first[: self._n]))
+        """In any variable, by its own size."""
+        x, other = first[: self._n], second[: self._n]
+        return largest((x - other) / lengths_at(self._problem, x)) > _APART
 
     def _extremes(
-        self, lower: Array, upper: Array, rises: Array, falls: Array
+        self, centre: Array, lower: Array, upper: Array, rises: Array, falls: Array
     ) -> list[Array] | None:
         """A face's two ends along a generic direction: none if it is empty, None if unknown."""
-        from scipy.optimize import linprog
-
         self._clock.check()
+        # Each variable moves in its own unit, so that a large one does not hide a small one.
+        units = np.ones(len(lower))
+        x = (centre * self._columns)[: self._n]
+        units[: self._n] = lengths_at(self._problem, x) / self._columns[: self._n]
+        matrix = self._matrix * units
+        sizes = np.abs(matrix[:, : self._n]).max(axis=1, initial=0.0)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        units[self._n :] = 1 / np.maximum(
+            np.abs(matrix[:, self._n :] / sizes[:, None]).max(axis=0), 1e-100
+        )
+        matrix, constant = self._matrix * units / sizes[:, None], self._constant / sizes
         direction = np.zeros(len(lower))
         direction[: self._n] = np.random.default_rng(0).uniform(1, 2, self._n)
         ends: list[Array] = []
         for sign in (1, -1):
-            result = linprog(
+            result = solve_lp(
                 sign * direction,
-                np.vstack([-self._matrix[rises], self._matrix[falls]]),
-                np.concatenate([self._constant[rises], -self._constant[falls]]),
-                bounds=np.column_stack([lower, upper]),
-                options={"primal_feasibility_tolerance": 1e-10},
+                np.vstack([-matrix[rises], matrix[falls]]),
+                np.concatenate([constant[rises], -constant[falls]]),
+                (lower / units, upper / units),
+                self._clock,
             )
             if not result.success:
-                return [] if result.status == 2 and not ends else None
-            ends.append(finite_or(result.x, 0.0) * self._columns)
+                return [] if result.status == INFEASIBLE and not ends else None
+            ends.append(finite_or(result.x, 0.0) * units * self._columns)
         return ends

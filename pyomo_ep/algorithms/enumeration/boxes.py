@@ -34,6 +34,11 @@ class Boxes:
         return self.roles == FREE
 
     @staticmethod
+    def around(lower: Array, upper: Array) -> "Boxes":
+        """Regions of x alone, which are reported and not searched."""
+        return Boxes(lower, upper, np.zeros(lower.shape, np.int8))
+
+    @staticmethod
     def join(parts: list["Boxes"]) -> "Boxes":
         fields = zip(*((part.lower, part.upper, part.roles) for part in parts))
         return Boxes(*map(np.concatenate, fields))

@@ -9,7 +9,8 @@ from pyomo_ep.algorithms.run import Run, Settings, Stop
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.verification.residual import best_defect
+from pyomo_ep.core.records import Evidence
+from pyomo_ep.verification.multipliers import best_defect
 from pyomo_ep.verification.verdict import Verdict, verify_point
 
 _SAME = 2e-8  # relative distance within which two regular solutions are one
@@ -19,14 +20,17 @@ _CLUSTER = 1e-5  # the same for a singular one, which rounding smears out
 class Collection:
     """`radius` bounds the distance from each box that was accounted for to its equilibrium."""
 
-    def __init__(self, problem: Problem, tol: float, clock: Clock) -> None:
+    def __init__(self, problem: Problem, tol: float, evidence: Evidence, clock: Clock) -> None:
         self._problem, self._tol, self.clock = problem, tol, clock
         self.equilibria: list[Verdict] = []
-        self.radius = 0.0
+        self.falls_short: list[Array] = []  # points that nothing refutes, with too little evidence
+        self.radius, self._evidence = 0.0, evidence
         self._points, self._count = np.empty((64, problem.n)), 0
 
     def _run(self) -> Run:
-        return Run(self._problem, Settings("find_all", tol=self._tol), self.clock)
+        return Run(
+            self._problem, Settings("find_all", tol=self._tol, evidence=self._evidence), self.clock
+        )
 
     def _distance(self, lower: Array, upper: Array, tolerance: float) -> float | None:
         """From the nearest known point to the box's far corner, or None if none is that near."""
@@ -50,6 +54,8 @@ class Collection:
         self._count += 1
         if verdict.certificate:
             self.equilibria.append(verdict)
+        elif verdict.certificate.evidence is not None:
+            self.falls_short.append(verdict.defect.x)
 
     def account_for(self, lower: Array, upper: Array, is_unique: bool) -> bool:
         """Whether a tiny box is explained by an equilibrium, or by a KKT point that is refuted."""
@@ -65,8 +71,8 @@ class Collection:
                 defect = min(sharpened, defect, key=lambda found: found.residual)
         if defect.residual > self._tol:
             return False
-        verdict = verify_point(problem, defect, self._tol, self.clock)
-        if not verdict.certificate and verdict.better is None:
+        verdict = verify_point(problem, defect, self._tol, self.clock, evidence=self._evidence)
+        if verdict.certificate.evidence is None and verdict.certificate.witness is None:
             return False
         self._record(verdict)
         return self._covers(lower[:n], upper[:n], tolerance)

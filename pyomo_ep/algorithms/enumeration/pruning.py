@@ -116,7 +116,9 @@ class Pruner:
         n, m = self._n, self._m
         if m:
             active = boxes.free[:, n : n + m]
-            alive &= active.sum(axis=1) <= (boxes.roles[:, :n] & FREE > 0).sum(axis=1)
+            # Curved equalities may repeat each other, and then no face has fewer of them.
+            counted = active & (self._is_straight | ~self.is_equation[n : n + m])
+            alive &= counted.sum(axis=1) <= (boxes.roles[:, :n] & FREE > 0).sum(axis=1)
             straight = active & self._is_straight
             suspects = np.flatnonzero(alive & straight.any(axis=1))
             movable = boxes.roles[suspects, :n, None] & FREE > 0

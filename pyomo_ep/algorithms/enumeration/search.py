@@ -8,20 +8,22 @@ import numpy as np
 from pyomo_ep.algorithms.enumeration.affine import AffineFaces
 from pyomo_ep.algorithms.enumeration.boxes import FREE, LOWER, UPPER, Boxes
 from pyomo_ep.algorithms.enumeration.collection import Collection
+from pyomo_ep.algorithms.enumeration.edges import edge_regions
 from pyomo_ep.algorithms.enumeration.pruning import Pruner
+from pyomo_ep.convexity.assessment import PROVEN, assess
 from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.enclosure import bisect
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
+from pyomo_ep.core.records import Evidence
 from pyomo_ep.gaps.feasible import (
     growing_boxes,
-    has_convex_set,
-    implied_bounds,
     jointly_nonlinear,
     search_bounds,
 )
+from pyomo_ep.presolve.implied import implied_bounds
 from pyomo_ep.verification.conflict import crossed_bounds
 from pyomo_ep.verification.verdict import Verdict
 
@@ -172,7 +174,7 @@ def _outside(lower: Array, upper: Array, inner: tuple[Array, Array]) -> list[Box
         for j in np.flatnonzero(np.isinf(bounds))[:100]:
             slab = [lower.copy(), upper.copy()]
             slab[1 - side][j] = inner[side][j]
-            slabs.append(Boxes(slab[0][None], slab[1][None], np.zeros((1, len(lower)), np.int8)))
+            slabs.append(Boxes.around(slab[0][None], slab[1][None]))
     return slabs
 
 
@@ -184,27 +186,27 @@ def take_census(
     most_boxes: int,
     seed: int,
     progress: Progress,
+    evidence: Evidence,
 ) -> Census:
     n, clock, nothing = problem.n, Clock(time_limit), np.zeros((0, problem.n))
     if crossed_bounds(problem) is not None:
         return Census([], [], 0.0, nothing, nothing, 0)
-    found = Collection(problem, tol, Clock(None if time_limit is None else 0.8 * time_limit))
+    found = Collection(
+        problem, tol, evidence, Clock(None if time_limit is None else 0.8 * time_limit)
+    )
     if not n:  # everything is fixed
         multipliers = kkt_system(problem).point(np.zeros(0))
         found.account_for(multipliers, multipliers, True)
         return Census(found.equilibria, [], 0.0, nothing, nothing, 0)
     search = _Search(problem, found, most_boxes, progress)
     lower, upper = problem.lower, problem.upper
-    whole = Boxes(lower[None], upper[None], np.zeros((1, n), np.int8))
+    whole = Boxes.around(lower[None], upper[None])
     try:
         if len(kkt_system(problem).lower) > MOST_UNKNOWNS:
             search.reasons[f"there are more than {MOST_UNKNOWNS} variables and constraints"] = None
             search.stack.append(whole)
         else:
-            is_convex = has_convex_set(problem) or _is_polyhedral(problem)
-            lower, upper = (
-                search_bounds(problem, found.clock) if is_convex else implied_bounds(problem)
-            )
+            lower, upper = _proven_bounds(problem, found.clock)
             box = growing_boxes(problem.start, lower, upper, first=_REACH)[0]
             if slabs := _outside(lower, upper, box):
                 name = problem.structure.labels.variable(int(np.argmax(np.isinf(upper - lower))))
@@ -213,6 +215,11 @@ def take_census(
             if problem.structure.jumps:
                 search.reasons["an objective or constraint is discontinuous"] = None
                 search.left_open.append(whole)
+            if len(edges := Boxes.around(*edge_regions(problem, *box))):
+                search.reasons["a function's domain ends inside the bounds: make that a bound"] = (
+                    None
+                )
+                search.left_open.append(edges)
             search.run(*box)
     except OutOfTime:
         search.reasons["time_limit was reached"] = None
@@ -225,6 +232,9 @@ def take_census(
         with contextlib.suppress(OutOfTime):
             for x in (problem.start, *np.clip(starts, lower, upper)):
                 found.search_from(x)
+    if found.falls_short:
+        search.reasons[f"some points have less than the evidence {evidence!r}"] = None
+        search.left_open += [Boxes.around(x[None], x[None]) for x in found.falls_short]
     regions = [*search.left_open, *search.stack]
     open_lower = np.vstack([nothing, *(part.lower[:, :n] for part in regions)])
     open_upper = np.vstack([nothing, *(part.upper[:, :n] for part in regions)])
@@ -233,6 +243,11 @@ def take_census(
     )
 
 
-def _is_polyhedral(problem: Problem) -> bool:
+def _proven_bounds(problem: Problem, clock: Clock) -> tuple[Array, Array]:
+    """A bound from a local solve counts only where the feasible set is proven convex."""
     structure = problem.structure
-    return structure.is_smooth and not jointly_nonlinear(structure).any()
+    if structure.mentions_rival.any():
+        is_convex = structure.is_smooth and not jointly_nonlinear(structure).any()
+    else:
+        is_convex = assess(problem, problem.start, rows_only=True).state == PROVEN
+    return search_bounds(problem, clock) if is_convex else implied_bounds(problem)

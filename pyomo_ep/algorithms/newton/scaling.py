@@ -7,7 +7,6 @@ from pyomo_ep.core.arrays import Array, clip, finite_or, largest, typical
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import DenseJacobian, Jacobian
 from pyomo_ep.core.problem import SHARED, Problem
-from pyomo_ep.verification.residual import stationarity_scales
 
 _SPREAD = 100.0  # conditions within this factor of the median share one scale
 
@@ -77,3 +76,40 @@ def _row_energies(problem: Problem, energies: Array) -> Array:
     for block in set(structure.row_owner.tolist()) - {SHARED}:
         by_block[block] = typical(energies[structure.columns[block]], by_block[SHARED])
     return by_block[structure.row_owner]
+
+
+def _block_maxima(problem: Problem, values: Array) -> Array:
+    maxima = np.zeros(len(problem.structure.kinds))
+    np.maximum.at(maxima, problem.structure.owner, values)
+    return maxima[problem.structure.owner]
+
+
+def stationarity_scales(
+    problem: Problem, z: Array, value: Array, jacobian: Jacobian, lengths: Array, cross: Array
+) -> Array:
+    """The size of each variable's condition, if it moves by `lengths` and others by `cross`."""
+    structure = problem.structure
+    n, m = structure.n, structure.m
+    x, extra = z[:n], np.zeros(len(z) - n)
+    moves = np.concatenate([cross, np.zeros(m), np.ones(len(extra) - m)])
+    scales = jacobian.magnitudes(moves)[:n] + np.abs(jacobian.diagonal()[:n]) * (lengths - cross)
+    if m:
+        value = kkt_system(problem).value(np.concatenate([x, np.zeros(m), z[n + m :]]))
+    explained = jacobian.magnitudes(np.concatenate([np.abs(x), extra]))[:n]
+    scales += finite_or(np.maximum(np.abs(value[:n]) - explained, 0.0), 0.0)
+    if not m and scales.all():
+        return scales
+    ceiling = _block_maxima(problem, scales)
+    if not scales.all():  # a variable that costs nothing is measured as its fellows are
+        for block in np.unique(structure.owner[scales == 0]):
+            columns = structure.columns[block]
+            fellows = typical(scales[columns], typical(scales))
+            scales[columns] = np.where(scales[columns] > 0, scales[columns], fellows)
+    if m:
+        # Multipliers count only up to the ceiling, or huge ones that cancel would excuse anything.
+        def pull(multipliers: Array) -> Array:
+            return jacobian.magnitudes(np.concatenate([np.zeros(n), multipliers, extra[m:]]))[:n]
+
+        floor = np.where(pull(np.ones(m)) > 0, 1e-7 * ceiling, 0.0)
+        scales += clip(finite_or(pull(np.abs(z[n : n + m])), 0.0), floor, ceiling)
+    return scales

@@ -1,0 +1,111 @@
+"""Whether the moves that a small residual takes credit for are real.
+
+The residual lets each condition move every variable by `tol` times its length. Three things are
+left to confirm: that the length of 1 near 0 is not longer than the model's own scale, that a length
+above 1 is one that the conditions determine, and that one move satisfies all the rows at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.gaps.feasible import row_slopes
+from pyomo_ep.presolve.implied import implied_bounds
+from pyomo_ep.verification.linear import INFEASIBLE, solve_lp
+from pyomo_ep.verification.residual import Defect, measure, row_errors
+
+_LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1
+_MOST_UNDETERMINED = 100.0  # the length of an undetermined variable: it covers rounding up to 1e10
+_WEAKEST = 1e-3  # the singular value, and the share of a variable, that still count as determined
+_ROUNDING = 1e-11  # a row's error that needs no move
+_REMAINDER = 1e-3  # the share of the worst error that a move may leave: the rows are linearised
+
+
+def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
+    """The defect, without the credit for lengths that the model does not bear out."""
+    if not 0 < defect.residual <= tol:
+        return defect
+    errors = np.maximum(_in_own_units(problem, defect, tol), _without_drift(problem, defect, tol))
+    return replace(defect, errors=np.where(errors > tol, errors, defect.errors))
+
+
+def _in_own_units(problem: Problem, defect: Defect, tol: float) -> Array:
+    """A condition must hold to sqrt(tol) of its terms: here, or with negligible values at 0.
+
+    So 1e-9 passes as the root of x, and 0 does not as the root of x - 3e-7.
+    """
+    n, z, coarse = problem.n, defect.z, np.sqrt(tol)
+    if defect.residual <= coarse * _LEAST_LENGTH:
+        return defect.errors
+
+    def own(point: Array) -> Defect:
+        lengths = defect.lengths[:n]
+        shortest = np.maximum(np.abs(point[:n]), _LEAST_LENGTH * lengths)
+        return measure(problem, point, np.minimum(lengths, shortest))
+
+    errors = own(z).errors
+    if largest(errors) > coarse:
+        snapped = np.where(np.abs(z) <= coarse * defect.lengths, 0.0, z)
+        snapped[:n] = problem.clip(snapped[:n])
+        at_zero = own(snapped)
+        # A condition that is infinite at 0, as a logarithm is, has its root on the way there.
+        errors = np.minimum(errors, np.where(np.isfinite(at_zero.value), at_zero.errors, 0.0))
+    return np.where(errors > coarse, errors, defect.errors)
+
+
+def _without_drift(problem: Problem, defect: Defect, tol: float) -> Array:
+    """Far enough along a direction that no condition resists, any error is small beside x.
+
+    The share of x that the conditions determine is d = (J + w I)^-1 J x, in scaled units.
+    """
+    system, n, z, lengths = kkt_system(problem), problem.n, defect.z, defect.lengths
+    short = np.minimum(problem.unit(defect.x), _MOST_UNDETERMINED)
+    if defect.residual * largest(lengths[:n] / short) <= tol:
+        return defect.errors
+    if measure(problem, z, short).residual <= tol:
+        return defect.errors
+    scales = np.concatenate([defect.scales, defect.row_scales])
+    is_held = np.minimum(z - system.lower, system.upper - z) <= tol * lengths
+    jacobian = system.jacobian(z).scaled(1 / scales, lengths)
+    free = np.where(is_held, 0.0, z / lengths)
+    determined = jacobian.factor(_WEAKEST, is_held)(jacobian.times(free))[:n]
+    lower, upper = implied_bounds(problem)
+    may_drift = np.where(defect.x > 0, upper, -lower) > np.abs(defect.x) / _WEAKEST
+    drifts = may_drift & (np.abs(determined) < _WEAKEST * np.abs(free[:n]))
+    return measure(problem, z, np.where(drifts, short, lengths[:n])).errors
+
+
+def irreparable_row(problem: Problem, defect: Defect, tol: float, clock: Clock) -> int | None:
+    """The worst row, if no one move within the bounds mends all the rows' small violations.
+
+    With x <= 1e7 (1 - y) and y >= 1, a tiny move of y mends either row by breaking the other.
+    """
+    structure, n, m = problem.structure, problem.n, problem.structure.m
+    errors = row_errors(problem, defect)
+    x, lengths, scales = defect.x, defect.lengths[:n], defect.row_scales[:m]
+    worst = max(largest(errors), largest((x - problem.clip(x)) / lengths))
+    if not (m and n) or worst <= _ROUNDING:
+        return None
+    from scipy import sparse
+
+    slopes = row_slopes(problem, x)
+    slopes = (sparse.diags_array(1 / scales) @ slopes @ sparse.diags_array(lengths)).tocsr()
+    slacks = defect.value[n : n + m] / scales
+    usable, reach = (
+        np.isfinite(slacks + slopes.sum(axis=1)) & (np.diff(slopes.indptr) > 0),
+        np.sqrt(tol),
+    )
+    equal = usable & structure.equality
+    remainder = max(_REMAINDER * tol, _ROUNDING)
+    bounds = (
+        np.maximum((problem.lower - x) / lengths, -reach) / worst,
+        np.minimum((problem.upper - x) / lengths, reach) / worst,
+    )
+    limits = np.concatenate([slacks[usable] + remainder, remainder - slacks[equal]]) / worst
+    matrix = sparse.vstack([slopes[usable], -slopes[equal]])
+    answer = solve_lp(np.zeros(n), matrix, limits, bounds, clock)
+    return int(np.argmax(errors)) if answer.status == INFEASIBLE else None

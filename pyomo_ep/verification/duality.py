@@ -1,0 +1,57 @@
+"""What the first-order conditions prove about a convex block.
+
+With a convex Lagrangian L, every feasible y has f(x, y) >= L'(x) . (y - x) - multipliers . slacks.
+"""
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.gaps.routes import lowest_points
+from pyomo_ep.verification.residual import Defect
+
+# An error of this share of a condition's slopes is the rounding of x. More may hide a gain along a
+# direction in which the slopes cancel, as those of a penalty do.
+_ROUNDING = 1e-12
+# An error of this share of its other terms gains, over 1,000 lengths, what a move by 1e-6 does.
+_NEGLIGIBLE = 1e-9
+_PROBE = 1e-3  # of the lengths: the step over which the slopes must be borne out
+_SPIKE = 1e3  # a tangent this much steeper than that secant is beside a pole
+
+
+def unsettled(problem: Problem, defect: Defect) -> tuple[Array, Array]:
+    """The unknowns whose error is too large for the bound alone to rule out a material gain.
+
+    Also the variables whose slopes promise a root nearby that is not there.
+    """
+    system, n, z = kkt_system(problem), problem.n, defect.z
+    if not defect.residual:
+        return np.zeros(len(z), bool), np.zeros(n, bool)
+    x, lengths = defect.x, defect.lengths[:n]
+    shares = _PROBE * (1 + np.arange(n) * 0.618034 % 1) / 2  # in no special direction
+    probe = problem.clip(
+        x + np.where(problem.upper - x > x - problem.lower, 1, -1) * shares * lengths
+    )
+    secants = np.abs(system.value(np.append(probe, z[n:])) - defect.value)[:n]
+    size = np.abs(defect.value[:n])
+    is_spike = (defect.slopes > _SPIKE * secants / _PROBE) & (size > _PROBE * secants)
+    others = np.maximum(defect.scales - defect.slopes, 0.0)
+    slopes = np.where(is_spike, secants / _PROBE, defect.slopes)
+    room = np.where(defect.value[:n] > 0, x - system.lower[:n], system.upper[:n] - x)
+    is_large = (size > _NEGLIGIBLE * others + _ROUNDING * slopes) & (room > _ROUNDING * lengths)
+    return np.append(is_large, defect.errors[n:] > _NEGLIGIBLE), is_spike & is_large
+
+
+def bounds(problem: Problem, defect: Defect) -> tuple[float, Array]:
+    """On the gap at alpha = 1, and on each block's gain from steps up to max(1, |x|)."""
+    structure, n, m = problem.structure, problem.n, problem.structure.m
+    x, slope = defect.x, defect.value[:n]
+    unused = np.abs(finite_or(defect.z[n : n + m] * defect.value[n : n + m], 0.0))
+    step = lowest_points(x, slope, 1.0, problem.lower, problem.upper) - x
+    gap = np.where(step != 0, -step * (slope + step / 2), 0.0).sum() + unused.sum()
+    step = problem.clip(x - np.sign(slope) * np.maximum(1.0, np.abs(x))) - x
+    shared, count = structure.row_owner == SHARED, len(structure.kinds)
+    regrets = np.bincount(structure.owner, np.where(step != 0, -slope * step, 0.0), count)
+    regrets = regrets + np.bincount(structure.row_owner[~shared], unused[~shared], count)
+    return float(gap), np.maximum(regrets + unused[shared].sum(), 0.0)

@@ -1,0 +1,74 @@
+"""The multipliers that suit a point best. Any that make the residual small prove it stationary."""
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.verification.linear import solve_lp
+from pyomo_ep.verification.residual import Defect, measure, row_errors
+
+
+def best_defect(
+    problem: Problem,
+    x: Array,
+    multipliers: Array | None,
+    tol: float,
+    clock: Clock,
+    held: Array | None = None,
+) -> Defect:
+    """With the given multipliers if they are good enough, and otherwise with fitted ones.
+
+    The multipliers of the rows in the mask `held` stay as they are given.
+    """
+    system, n = kkt_system(problem), problem.n
+    defect = measure(problem, system.point(x, multipliers))
+    if n in (0, len(defect.z)) or defect.residual <= tol or np.isnan(defect.value).any():
+        return defect
+    if largest(row_errors(problem, defect)) > tol:  # no multiplier mends that
+        return defect
+    z, is_held = system.point(x), np.zeros(len(defect.z), bool)
+    is_held[n : n + problem.structure.m] = False if held is None else held
+    fitted = _fit(problem, np.where(is_held, defect.z, z), is_held[n:], tol, clock)
+    if fitted is None:
+        return defect
+    return min(defect, measure(problem, fitted), key=lambda candidate: candidate.residual)
+
+
+def _fit(problem: Problem, z: Array, is_held: Array, tol: float, clock: Clock) -> Array | None:
+    """Minimise the largest scaled error of stationarity, which is a linear programme."""
+    from scipy import sparse
+
+    system, n, m = kkt_system(problem), problem.n, problem.structure.m
+    defect = measure(problem, z)
+    x, slack = z[:n], defect.value[n:] / defect.row_scales
+    z[n + m :] = np.where(np.abs(slack[m:]) <= tol, 0.5, slack[m:] < 0)
+    unknown = np.concatenate([slack[:m] <= tol, np.abs(slack[m:]) <= tol]) & ~is_held
+    if not unknown.any():
+        return z
+    defect = measure(problem, z)
+    border = sparse.csc_array(system.jacobian(z).border(n))[:, np.flatnonzero(unknown)]
+    border = (sparse.diags_array(1 / defect.scales) @ border).tocsr()
+    norms = abs(border).max(axis=0).toarray().ravel()
+    norms = np.where(norms > 0, norms, 1.0)
+    border, value = (border @ sparse.diags_array(1 / norms)).tocsr(), defect.value[:n]
+    near, usable = tol * defect.lengths[:n], np.isfinite(value) & (np.diff(border.indptr) > 0)
+    not_above = usable & (x - system.lower[:n] > near)
+    not_below = usable & (system.upper[:n] - x > near)
+    matrix = sparse.vstack([border[not_above], -border[not_below]])
+    count, value = matrix.shape[0], value / defect.scales
+    if not count:
+        return z
+    room = [((limit - z)[n:][unknown] * norms) for limit in (system.lower, system.upper)]
+    answer = solve_lp(
+        np.append(np.zeros(len(norms)), 1.0),
+        sparse.hstack([matrix, -np.ones((count, 1))]),
+        np.concatenate([-value[not_above], value[not_below]]),
+        (np.append(room[0], 0.0), np.append(room[1], np.inf)),
+        clock,
+    )
+    if answer.x is None:
+        return None
+    z[n + np.flatnonzero(unknown)] += answer.x[:-1] / norms
+    return z

@@ -1,0 +1,163 @@
+"""The global search for a better reply in one part: many starts, and a descent from each."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.symbolic import Compiled, jacobian
+from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
+
+_SAMPLE_WORK = 1_000_000  # samples times the nodes of the part
+_LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
+_PROJECTED_SAMPLES = 256  # each costs a QP
+_MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
+_FARTHEST = 15  # powers of ten along an unbounded direction; beyond them a double loses x itself
+_STARTS = 32  # of the gradient method, in each of its rounds
+_ROUNDS = 3  # the later ones start around the best reply so far
+_STEPS = 60
+_SOLVE_WORK = 6000  # local solves times the nodes of the part
+_LEAST_SOLVES, _MOST_SOLVES = 4, 16
+_NUDGE = 30.0  # times sqrt(tol): far enough for a solver to feel the slope
+_CONVERGED = 1e-9  # a step, as a share of the box
+
+Projection = Callable[[Array], Array]
+
+
+def needs_solver(alone: Unilateral) -> bool:
+    """Whether each start takes an NLP solver, as there is no quick projection onto the rows."""
+    structure = alone.problem.structure
+    return bool(structure.m and (structure.n > _MOST_PROJECTED or structure.nonlinear_rows.any()))
+
+
+def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> Array | None:
+    """The points that the descents reached, a row each. None if too few of them ended well."""
+    size = len(alone.part.nodes)
+    count = int(clip(np.array(_SAMPLE_WORK // size), _LEAST_SAMPLES, _MOST_SAMPLES))
+    if needs_solver(alone):
+        return _by_solver(alone, _samples(alone, alone.x, count, rng), hints, rng)
+    project = _projection(alone)
+    count = min(count, _PROJECTED_SAMPLES) if alone.problem.structure.m else count
+    reached, centre = alone.x[None], alone.x
+    for _ in range(_ROUNDS):
+        samples = project(np.vstack([*hints, _samples(alone, centre, count, rng)]))
+        lowest = np.argsort(-alone.gains(samples), kind="stable")[: _STARTS // 2]
+        chosen = np.unique([*range(len(hints)), *lowest, *rng.choice(len(samples), _STARTS // 2)])
+        starts = np.unique(samples[chosen], axis=0)
+        reached = np.vstack([reached, _gradient_descent(alone, starts, project)])
+        best = reached[np.argmax(alone.gains(reached))]
+        if not alone.problem.structure.m and np.array_equal(best, centre):
+            break
+        centre, hints = best, []
+    return reached
+
+
+def nudged(alone: Unilateral, directions: list[Array]) -> Array:
+    """Points on both sides of x along each direction, each just far enough to be a witness."""
+    steps = [
+        sign * _NUDGE * np.sqrt(alone.tol) * alone.direction(direction)
+        for direction in directions
+        for sign in (1, -1)
+    ]
+    return alone.problem.clip(alone.x + np.reshape(steps, (-1, len(alone.x))))
+
+
+def _samples(alone: Unilateral, centre: Array, count: int, rng: np.random.Generator) -> Array:
+    """At every scale from `centre` out to the ends of the box, on its faces and at its corners.
+
+    Half of them move only a few variables, as a better reply often does.
+    """
+    (lower, upper), n = alone.box, len(centre)
+    sizes = np.maximum(alone.lengths, np.abs(centre))
+    farthest = np.where(rng.random((count, 1)) < 0.75, 2, _FARTHEST)
+    reach = 10 ** rng.uniform(-2, farthest) * sizes
+    is_wide = rng.random((count, 1)) < 0.5
+    low = np.maximum(np.where(is_wide, finite_or(lower, centre - reach), centre - reach), lower)
+    high = np.minimum(np.where(is_wide, finite_or(upper, centre + reach), centre + reach), upper)
+    share = clip(rng.uniform(-0.1, 1.1, (count, n)), 0.0, 1.0)
+    share = np.where(rng.random((count, 1)) < 0.25, np.round(share), share)
+    moves = rng.random((count, n)) < rng.choice([0.0, 2 / n, 1.0, 1.0], (count, 1))
+    moves[np.arange(count), rng.permutation(max(n, count))[:count] % n] = True
+    return clip(np.where(moves, low + share * (high - low), centre), lower, upper)
+
+
+def _widths(alone: Unilateral) -> Array:
+    lower, upper = alone.box
+    widths = np.minimum(upper - lower, 100 * alone.lengths)  # a far bound says nothing of scale
+    return np.where(np.isfinite(upper - lower) & (widths > 0), widths, alone.lengths)
+
+
+def _projection(alone: Unilateral) -> Projection:
+    """Onto the bounds and the linear rows, in units of the box. A far point lands on a vertex."""
+    problem, structure = alone.problem, alone.problem.structure
+    if not structure.m:
+        return problem.clip
+    import daqp
+
+    widths, x, n, huge = _widths(alone), alone.x, problem.n, 1e30  # DAQP's infinity
+    slopes = jacobian(structure.rows, structure.y)
+    slopes = Compiled([structure.y], [slopes + np.zeros(slopes.shape)])(x)[0]
+    matrix = finite_or(slopes.reshape(n, -1).T, 0.0) * widths
+    norms = np.maximum(np.abs(matrix).max(axis=1), 1 / huge)
+    room = -problem.rows_at(x) / norms
+    most = np.concatenate([(problem.upper - x) / widths, room])
+    least = np.concatenate(
+        [(problem.lower - x) / widths, np.where(structure.equality, room, -huge)]
+    )
+    limits = np.minimum(most, huge), np.maximum(least, -huge)
+    matrix, identity = np.ascontiguousarray(matrix / norms[:, None]), np.eye(n)
+
+    def nearest(point: Array) -> Array:
+        kinds = np.zeros(len(most), np.intc)
+        step, _, flag, _ = daqp.solve(
+            identity, (x - point) / widths, matrix, *limits, kinds, primal_tol=1e-12
+        )
+        return problem.clip(x + widths * step) if flag == 1 else x
+
+    return lambda points: np.array([nearest(point) for point in points])
+
+
+def _gradient_descent(alone: Unilateral, points: Array, project: Projection) -> Array:
+    """Projected gradient steps of Barzilai and Borwein's lengths, from all points at once."""
+    metric, points = _widths(alone) ** 2, points.copy()
+    costs, gradients, _ = alone.evaluate(points)
+    gradients = clip(np.nan_to_num(gradients), -1e100, 1e100)
+    lengths = 0.1 / np.maximum(np.abs(gradients * np.sqrt(metric)).max(axis=1), 1e-100)
+    active = np.flatnonzero(costs < np.inf)
+    for _ in range(_STEPS):
+        alone.clock.check()
+        if not active.size:
+            break
+        steps = lengths[active, None] * gradients[active] * metric
+        limit = 10 * np.maximum(np.sqrt(metric), np.abs(points[active]))
+        steps /= np.maximum(1.0, (np.abs(steps) / limit).max(axis=1, keepdims=True))
+        trials = clip(project(points[active] - steps), -(10.0**_FARTHEST), 10.0**_FARTHEST)
+        new_costs, new_gradients, excess = alone.evaluate(trials)
+        new_gradients = clip(np.nan_to_num(new_gradients), -1e100, 1e100)
+        steps = trials - points[active]
+        is_lower = (new_costs < costs[active]) & (excess <= ROW_NOISE * (1 + largest(trials)))
+        curvature = (steps * (new_gradients - gradients[active])).sum(axis=1)
+        squares = (steps * steps / metric).sum(axis=1)
+        longer = np.where(curvature > 0, squares / curvature, 10 * lengths[active])
+        lengths[active] = np.where(is_lower, longer, lengths[active] / 5)
+        taken = active[is_lower]
+        points[taken], costs[taken] = trials[is_lower], new_costs[is_lower]
+        gradients[taken] = new_gradients[is_lower]
+        active = active[squares > _CONVERGED**2]
+    return points
+
+
+def _by_solver(
+    alone: Unilateral, samples: Array, hints: list[Array], rng: np.random.Generator
+) -> Array | None:
+    """The solver brings each start to the rows, equalities included."""
+    costs, _, excess = alone.evaluate(samples)
+    usable = np.flatnonzero(np.isfinite(costs + excess) & alone.is_far(samples))
+    count = int(clip(np.array(_SOLVE_WORK // len(alone.part.nodes)), _LEAST_SOLVES, _MOST_SOLVES))
+    is_feasible = excess[usable] <= ROW_NOISE
+    lowest = usable[np.lexsort((costs[usable], ~is_feasible))][: count // 4]
+    nearest = usable[np.argsort(excess[usable], kind="stable")][: len(usable) // 2 + 1]
+    others = rng.permutation(nearest)[: count - len(lowest)]
+    ends = [alone.descend(start) for start in (*hints, *samples[lowest], *samples[others])]
+    solved = [end for end in ends if end is not None]
+    return np.vstack([samples[lowest], *solved]) if 4 * len(solved) >= max(len(ends), 1) else None
