@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from pyomo_ep.analysis.enumeration import find_all
     from pyomo_ep.analysis.point import gap, gap_model, verify
     from pyomo_ep.analysis.scenarios import sweep
+    from pyomo_ep.analysis.sensitivity import sensitivity
 
 __all__ = [
     "Bifunction",
@@ -34,6 +35,7 @@ __all__ = [
     "gap_model",
     "plot",
     "report",
+    "sensitivity",
     "sweep",
     "verify",
 ]
@@ -46,6 +48,7 @@ _LAZY = {
     "gap": "point",
     "gap_model": "point",
     "plot": "plot",
+    "sensitivity": "sensitivity",
     "sweep": "scenarios",
     "verify": "point",
 }

@@ -19,16 +19,19 @@ from pyomo_ep.core.table import Table, error_row
 from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.reformulate.finding import Unavailable, find_solver, is_installed
 from pyomo_ep.reformulate.outside import interior, solve_outside
+from pyomo_ep.solvers.leaders import translate_any
 from pyomo_ep.solvers.options import checked, kind_of_evidence
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
+from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.translation import translate
 
 Row = dict[str, Any]
 
 _COLUMNS = ("solver", "formulation", "status", "seconds", "evaluations", "verified", "evidence")
 _MEASURES = ("gap", "infeasibility", "residual")
-_DEFAULT = ("ep", "ep_newton", "ep_direct", "ep_descent", "ep_penalty", "ep_ipopt")
+_DEFAULT: tuple[str, ...] = ("ep", "ep_newton", "ep_direct", "ep_descent", "ep_penalty", "ep_ipopt")
+_DEFAULT_WITH_LEADERS = ("ep", "ep_ipopt")
 _IF_INSTALLED = ("ipopt", "path")
 
 
@@ -72,12 +75,15 @@ def compare(
     importlib.import_module("pyomo.environ")
     evidence = checked("evidence", evidence, kind_of_evidence)
     standard: Row = {"tol": tol, "time_limit": time_limit, "evidence": evidence}
-    translation = translate(model)
+    try:
+        translation, ours = translate(model), _DEFAULT
+    except HasLeaders:
+        translation, ours = translate_any(model), _DEFAULT_WITH_LEADERS
     problem = translation.problem()  # a malformed model is an error, not a table of failures
     inside = translation.by_variable(interior(problem.start, problem.lower, problem.upper))
     variables, start = list(inside), np.array(list(inside.values()))
     if solvers is None:
-        solvers = [*_DEFAULT, *filter(is_installed, _IF_INSTALLED)]
+        solvers = [*ours, *filter(is_installed, _IF_INSTALLED)]
     elif isinstance(solvers, (str, Mapping)):
         solvers = [solvers] if isinstance(solvers, str) else solvers.items()
     rows, points = [], []

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ep.algorithms.automatic import solve_automatically
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.equilibrium import examine, solve_with_leaders
-from pyomo_ep.algorithms.leaders.joint import joint_problem, solve_jointly
+from pyomo_ep.algorithms.leaders.joint import joint_system, solve_jointly
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
@@ -21,6 +21,7 @@ from pyomo_ep.presolve.responses import Substituted, substitute_responses
 from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.methods import _callback, _log
 from pyomo_ep.solvers.protocol import Answer
+from pyomo_ep.statics.system import ActiveSystem
 from pyomo_ep.translate.hierarchy import translate_hierarchy
 from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.translation import Translation, translate
@@ -125,7 +126,7 @@ def verify_leaders(model: Any, tol: float, evidence: Evidence, clock: Clock) -> 
 
 
 @quiet
-def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, Problem, Array]:
+def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, ActiveSystem]:
     """The square system that holds on the active set at a model's values, and its solution z.
 
     It is a VI over a box in the translation's parameters. z starts with the translation's columns
@@ -135,11 +136,13 @@ def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, Problem, 
     if not verdict.certificate:
         raise ModelError(f"{verdict.certificate.message} Solve the model first.")
     w, n = verdict.defect.z, read.problem.n
-    z = solve_jointly(run, w)
-    if z is None or largest((z - w)[:n] / read.problem.size(w[:n])) > np.sqrt(tol):
-        raise ModelError(
-            "The leaders' conditions have no multipliers at this point, so it has no derivatives "
-            "that they could give. Compare solves at nearby data with ep.sweep."
-        )
-    problem = joint_problem(read.hierarchy, read.problem, w)
-    return read.translation, replace(problem, values=z, cache={}), z
+    for may_leave in (True, False) if len(read.hierarchy.leaders) == 1 else (False,):
+        z = solve_jointly(run, w, may_leave)
+        if z is not None and largest((z[:n] - w[:n]) / read.problem.size(w[:n])) <= np.sqrt(tol):
+            return read.translation, replace(
+                joint_system(read.hierarchy, read.problem, w, may_leave), z=z
+            )
+    raise ModelError(
+        "The leaders' conditions have no multipliers at this point, so it has no derivatives "
+        "that they could give. Compare solves at nearby data with ep.sweep."
+    )

@@ -4,6 +4,9 @@ Its unknowns are w, and for each leader a multiplier mu for each condition F tha
 With L = cost + its rows' multipliers . rows + mu . F, a leader's variable is paired with dL/dx, and
 mu[j] with dL/dw[j]. Where w[j] stays on a bound, mu[j] is 0. At a kink, where F[j] is 0 as well,
 w[j] is held and mu[j] is paired with F[j].
+
+A lone leader may instead be free to leave its kinks (strong stationarity): w[j] keeps its bounds
+and is paired with dL/dw[j], and mu[j], which gets a sign, with -F[j].
 """
 
 import casadi as ca
@@ -19,12 +22,13 @@ from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.reactions import reactions
 from pyomo_ep.core.records import SUCCESSES
 from pyomo_ep.core.symbolic import take
+from pyomo_ep.statics.system import ActiveSystem
 
 _ZERO = 1e-7  # a side of a pair, in scaled units
 
 
 @cached
-def _structure(hierarchy: Hierarchy, kinks: tuple[int, ...]) -> Structure:
+def _structure(hierarchy: Hierarchy, kinks: tuple[int, ...], may_leave: bool) -> Structure:
     system = reactions(hierarchy)
     values, unknowns, extra = ca.SX(system.values), [system.w], []
     for scope in map(system.scope, hierarchy.leaders):
@@ -35,18 +39,20 @@ def _structure(hierarchy: Hierarchy, kinks: tuple[int, ...]) -> Structure:
         rows = take(system.w, scope.rows) * take(system.values, scope.rows)
         lagrangian = scope.cost + ca.sum1(ca.vertcat(0, -rows, mu * conditions))
         slopes = ca.densify(ca.gradient(lagrangian, system.w))
-        if scope.chosen.size:
-            values.set_nz(take(slopes, scope.chosen), False, scope.chosen.tolist())
+        if chosen := [*scope.chosen.tolist(), *(kinks if may_leave else ())]:
+            values.set_nz(take(slopes, chosen), False, chosen)
         places = scope.responding + system.size * np.isin(scope.responding, kinks)
         unknowns.append(mu)
-        extra.append(take(ca.vertcat(slopes, system.values), places))
+        extra.append(
+            take(ca.vertcat(slopes, -system.values if may_leave else system.values), places)
+        )
     z = ca.vertcat(*unknowns)
     places = np.arange(z.numel())
     return square_structure(hierarchy.structure, ca.vertcat(values, *extra), z, system.p, places)
 
 
-def joint_problem(hierarchy: Hierarchy, problem: Problem, w: Array) -> Problem:
-    """On the piece of w, and starting there."""
+def _piece(hierarchy: Hierarchy, problem: Problem, w: Array) -> tuple[Array, Array]:
+    """Which of w stay on a bound; and -1 or 1 for a kink at the lower or upper bound, else 0."""
     system = reactions(hierarchy)
     bounds, ends = system.bounds(problem), np.full(system.size, np.nan)
     is_held, is_kink = bounds.lower == bounds.upper, np.zeros(system.size, bool)
@@ -57,26 +63,44 @@ def joint_problem(hierarchy: Hierarchy, problem: Problem, w: Array) -> Problem:
         is_held[places[is_on]] = True
         is_kink[places[is_on & (b <= _ZERO)]] = True
         ends[places[is_on]] = (mpec.ends * mpec.units.columns[first])[is_on]
-    responding = [system.scope(leader).responding for leader in hierarchy.leaders]
-    reach = np.where(is_held & ~is_kink, 0.0, np.inf)[np.concatenate([[], *responding]).astype(int)]
+    return is_held, is_kink * np.where(abs(ends - bounds.lower) <= abs(ends - bounds.upper), -1, 1)
+
+
+def joint_system(
+    hierarchy: Hierarchy, problem: Problem, w: Array, may_leave: bool = False
+) -> ActiveSystem:
+    """On the piece of w, and starting there."""
+    system, (is_held, kinks) = reactions(hierarchy), _piece(hierarchy, problem, w)
+    bounds = system.bounds(problem)
+    scopes = [system.scope(leader).responding for leader in hierarchy.leaders]
+    responding = np.concatenate([[], *scopes]).astype(int)
+    reach = np.where(is_held & (kinks == 0), 0.0, np.inf)[responding]
+    signs, held = (kinks[responding], 0 * kinks) if may_leave else (0 * responding, kinks)
+    least, most = np.where(signs > 0, 0.0, -reach), np.where(signs < 0, 0.0, reach)
 
     def extended(limits: Array, of_multipliers: Array) -> Array:
-        return np.append(np.where(is_kink, ends, limits), of_multipliers)
+        ends = np.select([held < 0, held > 0], [bounds.lower, bounds.upper], limits)
+        return np.append(ends, of_multipliers)
 
-    return Problem(
-        _structure(hierarchy, tuple(np.flatnonzero(is_kink).tolist())),
+    joint = Problem(
+        _structure(hierarchy, tuple(np.flatnonzero(kinks).tolist()), may_leave),
         problem.p,
-        extended(bounds.floor, -reach),
-        extended(bounds.ceiling, reach),
+        extended(bounds.floor, least),
+        extended(bounds.ceiling, most),
         extended(w, np.zeros(len(reach))),
-        extended(bounds.lower, -reach),
-        extended(bounds.upper, reach),
+        extended(bounds.lower, least),
+        extended(bounds.upper, most),
+    )
+    loose = np.flatnonzero(signs)
+    exclusive = responding[loose], system.size + loose
+    return ActiveSystem(
+        joint, joint.values, exclusive, tuple(map(np.flatnonzero, (held < 0, held > 0)))
     )
 
 
-def solve_jointly(run: LeaderRun, w: Array) -> Array | None:
+def solve_jointly(run: LeaderRun, w: Array, may_leave: bool = False) -> Array | None:
     """A solution of the joint conditions on the piece of w, with the multipliers mu."""
-    problem = joint_problem(run.hierarchy, run.problem, w)
+    problem = joint_system(run.hierarchy, run.problem, w, may_leave).problem
     outcome = run.solve_part(problem, solve_by_newton, MOST_EVALUATIONS)
     if outcome.report.status not in SUCCESSES or outcome.defect is None:
         return None
