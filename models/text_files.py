@@ -41,7 +41,8 @@ class NetworkFileWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, NetworkFileWarning, stacklevel=2)
+    """The message names its place in the user's file, so no line of this code is shown."""
+    warnings.warn_explicit(message, NetworkFileWarning, "road_network", 0)
 
 
 def is_comment(line: str) -> bool:

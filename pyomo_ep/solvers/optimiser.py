@@ -47,7 +47,8 @@ def _ipopt(program: Program, options: dict[str, Any]) -> Ipopt:
 
 def _explain_infeasibility(problem: Problem, clock: Clock) -> tuple[Status, str]:
     """Ipopt's finding is local, so `infeasible` needs a proof of our own."""
-    if (conflict := find_conflict(problem, _ROW_TOLERANCE, clock)) is not None:
+    conflict = find_conflict(problem, _ROW_TOLERANCE, clock)
+    if conflict is not None and conflict.is_certain:
         return "infeasible", conflict.description
     return "stalled", (
         f"Ipopt: {_LOCALLY_INFEASIBLE}. No feasible point lies near where it stopped, but one may "

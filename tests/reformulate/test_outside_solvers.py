@@ -168,3 +168,15 @@ def test_solvers_pickle_with_their_settings(factory, name, caplog):
         assert ep.report(copy.solve(model, tol=1e-8, tee=False)).status == "optimal"
     assert not caplog.text and type(copy) is type(solver)
     assert copy.config.time_limit == 50 and copy.config.tee and dict(copy.options) == {"tol": 1e-7}
+
+
+@pytest.mark.parametrize(
+    ("row", "status"),
+    [(lambda x: x**3 - 3 * x >= 4, "stalled"), (lambda x: x**2 <= -1, "infeasible")],
+)
+def test_ep_ipopt_says_infeasible_only_with_a_proof(row, status):
+    """The cubic reaches 4 beyond x = 2.2, but has a local maximum of 2 at the start."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=-1)
+    m.row, m.cost = pyo.Constraint(expr=row(m.x)), pyo.Objective(expr=m.x**2)
+    assert solve(m, "ep_ipopt").status == status and m.x.value == -1
