@@ -115,7 +115,7 @@ def _examined(
     try:
         return read, run, examine(run, run.reactions.complete(problem, w))
     except OutOfTime:
-        return read, run, run._last_verdict()[1]
+        return read, run, run.last_verdict()[1]
 
 
 @quiet

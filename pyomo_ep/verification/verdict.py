@@ -50,6 +50,14 @@ def suffices(evidence: Evidence | None, asked: Evidence) -> bool:
     return STRENGTH.index(evidence) >= STRENGTH.index(asked)
 
 
+def verdict_message(fault: str | None, evidence: Evidence | None, asked: Evidence) -> str:
+    if fault is not None:
+        return f"Not an equilibrium: {fault}."
+    if evidence is None or suffices(evidence, asked):
+        return _CLAIMS[evidence]
+    return f"{_CLAIMS[evidence]} That is short of the evidence {asked!r}, which was asked for."
+
+
 @quiet
 def verify_point(
     problem: Problem,
@@ -80,9 +88,6 @@ def verify_point(
         fault = f"{fault}; {reply}" if fault else f"the point is stationary, but {reply}"
     if fault is not None:
         outcome = replace(outcome, evidence=None)
-    message = _CLAIMS[outcome.evidence] if fault is None else f"Not an equilibrium: {fault}."
-    if outcome.evidence is not None and not suffices(outcome.evidence, evidence):
-        message += f" That is short of the evidence {evidence!r}, which was asked for."
     players = [block for block, kind in enumerate(structure.kinds) if kind == "player"]
     certificate = Certificate(
         is_equilibrium=suffices(outcome.evidence, evidence),
@@ -92,7 +97,7 @@ def verify_point(
         regret=ByName({labels.block(k): float(outcome.regrets[k]) for k in players}),
         convexity=NAMES[outcome.convexity],
         tol=tol,
-        message=message,
+        message=verdict_message(fault, outcome.evidence, evidence),
         evidence=outcome.evidence,
         witness=witness,
     )

@@ -3,11 +3,12 @@
 import heapq
 import itertools
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
+from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
+from pyomo_ep.algorithms.leaders.pieces import guess
 from pyomo_ep.algorithms.leaders.relaxations import Node
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, clip, largest
@@ -16,19 +17,6 @@ _HOLDS = 1e-6  # min(a, b), at which a relaxation's answer meets a pair
 _LP_ERROR = 1e-8  # in a scaled bound, from the tolerances of its solver
 _FARTHEST = 1e6  # units, beyond which an infinite range is not divided
 _NARROWEST = 1e-9  # nor is a range so short
-
-
-class Incumbent(Protocol):
-    """The search that a tree serves."""
-
-    def cutoff(self) -> float:
-        """The cost, in the leader's units, below which a gain is material."""
-
-    def is_beside(self, mpec: Mpec, u: Array) -> bool:
-        """Whether u is so near the best point that only the residual can judge it."""
-
-    def offer(self, mpec: Mpec, u: Array) -> bool:
-        """Try a point. True if that added a cut, so that the tree is out of date."""
 
 
 class Tree:
@@ -45,10 +33,15 @@ class Tree:
         self._run, self._mpec, self._incumbent = run, mpec, incumbent
         self._relax, self._tighten = relax, tighten
         self._divisions = self.nodes = 0
-        self.is_stale = False
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the incumbent has gained a cut, or run off."""
+        incumbent = self._incumbent
+        return incumbent.mpec.formulation is not self._mpec.formulation or incumbent.is_unbounded
 
     def _is_above(self, value: float) -> bool:
-        return (value + _LP_ERROR) * self._mpec.units.cost >= self._incumbent.cutoff()
+        return (value + _LP_ERROR) * self._mpec.units.cost >= self._incumbent.cutoff
 
     def close(self, most: float) -> bool:
         """Whether `most` nodes show that no box holds a materially better point."""
@@ -85,7 +78,7 @@ class Tree:
         if holds and node.bound.value > -np.inf and not is_exact:
             return self._divide(box, node.errors, u)
         if holds and (node.bound.value > -np.inf or not is_open.any()):
-            self.is_stale |= self._incumbent.offer(mpec, u)
+            self._incumbent.improve(mpec, guess(mpec, u))
         if is_open.any():
             pair, neither = np.arange(len(a)) == np.argmax(violations), np.zeros(len(a), bool)
             children = [mpec.restricted(box, pair, neither), mpec.restricted(box, neither, pair)]
@@ -100,7 +93,7 @@ class Tree:
             return []
         self._divisions += 1
         if not self._divisions & (self._divisions - 1):  # ever more rarely
-            self.is_stale |= incumbent.offer(mpec, u)
+            incumbent.improve(mpec, guess(mpec, u))
         j = int(np.argmax(errors))
         if largest(errors) == np.inf:
             j = int(np.argmax(np.where(errors == np.inf, width, -1.0)))

@@ -1,7 +1,6 @@
 """A run on a problem with leaders, whose points are w and whose verdict is a Judge's."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.reactions import reactions
 from pyomo_ep.core.records import Evidence
 from pyomo_ep.verification.leaders import Finding, Judge
-from pyomo_ep.verification.verdict import Verdict
+from pyomo_ep.verification.verdict import Verdict, status_of
 
 _GRACE = 0.5  # seconds that the last verdict may take after the time limit
 
@@ -40,11 +39,11 @@ class LeaderRun(Run):
 
     def conclude(self, stage: str, verdict: Verdict) -> None:
         """End the run if the verdict leaves nothing to try."""
-        if verdict.certificate.evidence is not None:
+        if status := status_of(verdict.certificate, self.settings.evidence):
             self.answer = stage, verdict
-            raise Stop("unproven", "")
+            raise Stop(status, verdict.certificate.message)
 
-    def _last_verdict(self) -> tuple[str, Verdict]:
+    def last_verdict(self) -> tuple[str, Verdict]:
         self.judge.clock = Clock(max(self.clock.remaining, 0.0) + _GRACE)
         return "pieces", self.judge.verdict(*self.latest())
 
@@ -53,9 +52,8 @@ class LeaderRun(Run):
         self.count()
         most = int(min(most, self.evaluations_left))
         evidence: Evidence = "local" if self.settings.evidence == "local" else "search"
-        settings = Settings(self.settings.solver, self.settings.tol, evidence, None, most)
-        outcome = Run(problem, replace(settings, seed=self.settings.seed), self.clock).execute(
-            method
-        )
+        solver, tol, seed = self.settings.solver, self.settings.tol, self.settings.seed
+        settings = Settings(solver, tol, evidence, max_evaluations=most, seed=seed)
+        outcome = Run(problem, settings, self.clock).execute(method)
         self.count(outcome.report.evaluations)
         return outcome

@@ -40,23 +40,24 @@ def _lead_alone(run: LeaderRun) -> None:
         run.problem.structure.labels.block(leader.block),
     )
     run.latest = lambda: (
-        (run.start, []) if reply.best is None else (reply.best.w, [reply.finding()])
+        (run.start, [])
+        if reply.incumbent.best is None
+        else (reply.incumbent.best.w, [reply.finding()])
     )
     reply.descend()
     reply.confirm(run.settings.evidence)
-    if reply.best is None and reply.evidence == "proof":
+    if reply.incumbent.best is None and reply.evidence == "proof":
         raise Stop("infeasible", f"No choice of {name} has a response that meets its constraints.")
-    if reply.best is None:
+    if reply.incumbent.best is None:
         raise Stop(
             "stalled",
             f"No choice of {name} was found whose response meets its constraints. Check them, or "
             "try other starting values.",
         )
-    if reply.is_unbounded:
+    if reply.incumbent.is_unbounded:
         far = run.problem.structure.labels.variable(
-            int(np.argmax(np.abs(reply.best.w[: run.problem.n])))
+            int(np.argmax(np.abs(reply.incumbent.best.w[: run.problem.n])))
         )
-        run.latest = lambda: (run.start, [])
         raise Stop("unbounded", f"{name} gains without bound as {far} runs off. Give that a bound.")
     run.conclude("pieces", run.judge.verdict(*run.latest()))
     raise Stop("stalled", f"No step improves on the best point found for {name}.")
@@ -101,8 +102,8 @@ def _take_turns(run: LeaderRun, w: Array, seen: list[Array]) -> None:
         for leader in hierarchy.leaders:
             reply = BestReply(run, leader, w)
             reply.descend()
-            if reply.best is not None and not reply.is_unbounded:
-                w = reply.best.w
+            if reply.incumbent.best is not None and not reply.incumbent.is_unbounded:
+                w = reply.incumbent.best.w
                 if leader.followers is not hierarchy.followers:
                     w = _or(respond(run, hierarchy.followers, w), w)
         if hierarchy.others.blocks.size:

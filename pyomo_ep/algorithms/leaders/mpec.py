@@ -25,6 +25,7 @@ from pyomo_ep.core.reactions import Bounds, Reactions, reactions
 from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
 from pyomo_ep.gaps.ipopt import Ipopt
 from pyomo_ep.gaps.program import Program
+from pyomo_ep.verification.residual import lengths_at
 
 Box = tuple[Array, Array]
 
@@ -220,6 +221,19 @@ class Mpec:
             stated = (multipliers * self.units.cost / self.units.rows)[: len(form.conditions)]
             w[rows] = np.maximum(-stated[len(stated) - len(rows) :], self.bounds.lower[rows])
         return form.system.complete(self.problem, w)
+
+    def lengths(self, w: Array) -> Array:
+        """What tol is a fraction of, for each variable: as in the verdict, but within its unit."""
+        lengths, moved = lengths_at(self.problem, w[: self.problem.n]), self.formulation.moved
+        variables = np.flatnonzero(moved < self.problem.n)
+        np.minimum.at(lengths, moved[variables], self.units.columns[variables])
+        return lengths
+
+    def has_run_off(self, u: Array) -> bool:
+        """Whether a variable without a bound is as good as infinite."""
+        variables = np.flatnonzero(self.formulation.moved < self.problem.n)
+        limits = np.where(u > 0, self.box[1], self.box[0])
+        return largest((u * np.isinf(limits))[variables]) >= FAR
 
     def evaluate(self, u: Array) -> tuple[float, Array, Array]:
         """f, its gradient, and h."""

@@ -1,6 +1,7 @@
 """The local method: come near by a penalty, finish on one piece, then walk to better ones."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,18 @@ class Settled:
     multipliers: Array
     residual: float
 
-    @property
+    @cached_property
     def cost(self) -> float:
         return self.mpec.cost(self.u)
 
-    @property
+    @cached_property
     def w(self) -> Array:
         return self.mpec.point(self.u, self.multipliers)
+
+
+def guess(mpec: Mpec, u: Array) -> Solution:
+    """A start without multipliers."""
+    return Solution(u, np.zeros(mpec.formulation.program.m))
 
 
 def minimise(run: Run, mpec: Mpec, u: Array, box: Box, penalty: float = 0.0) -> Solution | None:
@@ -130,7 +136,7 @@ def walk(run: Run, mpec: Mpec, near: Solution) -> Settled | None:
         descent = steepest_descent(mpec, here.v, _FEASIBLE, run.clock)
         settled = Settled(mpec, here.v, here.multipliers, descent.slope)
         run.iterate("pieces", min(descent.slope, np.finfo(float).max), settled.w)
-        if largest(here.v) >= FAR:
+        if mpec.has_run_off(here.v):
             return settled
         starts = [] if descent.piece is None else [(here.v, descent.piece)]
         if descent.slope <= run.settings.tol:

@@ -10,6 +10,7 @@ from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 _NOISE = 1e-9  # a term so much smaller than the others in its row says nothing of sizes
 _WIDTH_WEIGHT = 0.3  # bounds are often far wider than the values
 _PRIOR_WEIGHT = 1e-3  # of the size 1, for unknowns that nothing else measures
+_WIDEST_RANGE = 1e-12  # of the cost's terms; a smaller one is rounding error
 _FITS = 3  # each weights the last one's outliers down
 
 
@@ -69,8 +70,10 @@ def fitted_units(
     columns = _power_of_two(columns)
     sizes = np.zeros(m)
     np.maximum.at(sizes, matrix.row, np.abs(matrix.data) * columns[matrix.col])
-    curvature = largest(np.abs(hessian.diagonal()) * columns**2)
-    cost = _power_of_two(np.array([max(sizes[-1], curvature)]))[0]
+    # Midway between the steepest variable's terms and the flattest's, so that neither is lost.
+    terms = columns * np.maximum(np.abs(gradient), abs(hessian) @ columns)
+    least = terms[terms > _WIDEST_RANGE * largest(terms)].min(initial=np.inf)
+    cost = _power_of_two(np.sqrt(np.array([least * largest(terms)])))[0]
     return Units(columns, _power_of_two(sizes[:-1]), float(cost))
 
 

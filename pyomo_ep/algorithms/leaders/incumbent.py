@@ -1,0 +1,125 @@
+"""The best point known for one leader. It changes only for one whose response is verified."""
+
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.cuts import reply_cut
+from pyomo_ep.algorithms.leaders.driver import LeaderRun
+from pyomo_ep.algorithms.leaders.games import respond
+from pyomo_ep.algorithms.leaders.mpec import Mpec
+from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, guess, relax, walk
+from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.hierarchy import Leader
+from pyomo_ep.gaps.program import Solution
+from pyomo_ep.verification.leaders import holds
+
+_MOST_ROUNDS = 60  # of one descent; a cut may only halve the distance to a follower's tie
+_MOST_RESPONSES = 2  # that one descent turns to, where its own points are refuted
+_STALE_UNITS = 3  # doublings of an unknown's size, after which a walk goes on in new units
+
+
+class Incumbent:
+    """Others offer it points, from which it walks down.
+
+    Attributes
+    ----------
+    mpec
+        The leader's problem, with the cuts that hold everywhere.
+    best
+        The best point so far, or None.
+    cutoff
+        The cost below which a gain over `best` is material.
+    latest
+        The problem of the last walk, with the cuts that hold only near it.
+    """
+
+    def __init__(self, run: LeaderRun, leader: Leader, w: Array) -> None:
+        self._run, self.leader = run, leader
+        self.mpec = self.latest = Mpec.of(run.hierarchy, run.problem, leader, w)
+        self.best: Settled | None = None
+        self.cutoff = np.inf
+        self._is_provisional = False
+
+    @property
+    def is_unbounded(self) -> bool:
+        best = self.best
+        return best is not None and best.mpec.has_run_off(best.u) and best.residual > 0
+
+    def is_beside(self, mpec: Mpec, u: Array) -> bool:
+        """Whether u is so near the best point that only the residual can judge it."""
+        if self.best is None:
+            return False
+        n, w = self._run.problem.n, self.best.w
+        reach = np.sqrt(self._run.settings.tol) * self.best.mpec.lengths(w)
+        return bool(np.all(np.abs(mpec.point(u) - w)[:n] <= reach))
+
+    def _is_better(self, mpec: Mpec, u: Array) -> bool:
+        if self.best is None:
+            return bool(np.isfinite(mpec.cost(u)))
+        margin = PROGRESS * min(mpec.units.cost, self.best.mpec.units.cost)
+        return mpec.cost(u) < self.best.cost + (margin if self._is_provisional else -margin)
+
+    def accept(self, found: Settled, is_provisional: bool) -> None:
+        """A provisional point gives way to one that is as good."""
+        self.best, self._is_provisional = found, is_provisional
+        choices = self._run.judge.choices[self.leader]
+        self.cutoff = found.cost - choices.allowance(found.w, found.mpec.lengths(found.w))
+
+    def offer_response(self, w: Array, mpec: Mpec | None = None) -> tuple[Mpec, Solution]:
+        """Keep a point at which the followers have responded, if it is better. Gives its start."""
+        mpec = mpec or self.mpec
+        start = guess(mpec, clip(mpec.lift(w), *mpec.box))
+        found = Settled(mpec, start.v, start.multipliers, np.inf)
+        is_lower = self.best is None or found.cost < self.cutoff
+        if is_lower and self._run.judge.is_reachable(self.leader, found.w):
+            self.accept(found, is_provisional=True)
+        return mpec, start
+
+    def relax_from(self, w: Array) -> None:
+        near = relax(self._run, self.mpec, self.mpec.lift(w))
+        if near is not None:
+            self.improve(self.mpec, near)
+
+    def improve(self, mpec: Mpec, near: Solution) -> None:
+        """Walk down from a point. Where the followers would not stay, cut it off and go on."""
+        run, game = self._run, self.leader.followers
+        waiting, responses = [(mpec, near)], 0
+        for _ in range(_MOST_ROUNDS):
+            if not waiting or self.is_unbounded:
+                return
+            found = self._walk(*waiting.pop())
+            if found is None or not self._is_better(found.mpec, found.u):
+                continue
+            w, mpec, verdict = found.w, found.mpec, run.judge.game(game, found.w)
+            if verdict is None or holds(verdict):
+                if run.judge.is_reachable(self.leader, w):
+                    self.accept(found, found.residual > run.settings.tol)
+                    self.mpec = self.mpec.around(w)
+                continue
+            run.clock.check()
+            start, reply = w.copy(), verdict.better
+            if reply is not None:
+                block = int(game.structure.owner[np.argmax(np.abs(reply - w[game.columns]))])
+                cut, is_valid = reply_cut(run.reactions, game, run.problem, w, block, reply)
+                is_own = mpec.formulation is self.mpec.formulation
+                mpec = self.latest = mpec.with_cut(cut, w)
+                if is_valid:
+                    self.mpec = mpec if is_own else self.mpec.with_cut(cut, w)
+                start[game.columns] = reply
+            if responses < _MOST_RESPONSES and (response := respond(run, game, start)) is not None:
+                responses += 1
+                waiting.append(self.offer_response(response, mpec))
+            if reply is not None:
+                waiting.append((mpec, guess(mpec, mpec.lift(w))))
+
+    def _walk(self, mpec: Mpec, near: Solution) -> Settled | None:
+        """Once more in new units, if the point has outgrown those of its start."""
+        found = walk(self._run, mpec, near)
+        if found is None or not self._is_better(mpec, found.u):
+            return found
+        fitted = mpec.around(found.w)
+        old, new = (
+            np.append(each.units.columns, np.sqrt(each.units.cost)) for each in (mpec, fitted)
+        )
+        if largest(np.log2(new / old)) <= _STALE_UNITS:
+            return found
+        return walk(self._run, fitted, guess(fitted, fitted.lift(found.w))) or found
