@@ -27,6 +27,7 @@ _MOST_BISECTIONS, _MOST_BOXES = 12, 200
 _EIGENVALUE_NOISE = 1e-12  # with a unit diagonal
 _PIVOT_NOISE = 1e-9  # the same for a factorisation without pivoting
 _CHORD_NOISE = 1e-9  # of the values at a chord's ends
+_MOST_COMPILED = 5000  # nodes, up to which many samples repay compiling the graph
 _SAMPLE_WORK = 400_000  # samples times the nodes of the graph
 
 
@@ -82,7 +83,9 @@ def sampled(problem: Problem, x: Array, found: Assessment) -> Assessment:
     terms = np.where((found.terms == SAMPLED) & bulges[:count], VIOLATED, found.terms)
     is_bent = bulges[count:] | (sags[count:] & equality)
     rows = np.where((found.rows == SAMPLED) & is_bent, VIOLATED, found.rows)
-    return _with_convex_sets(problem, x, replace(found, terms=terms, rows=rows))
+    found = replace(found, terms=terms, rows=rows)
+    is_violated_anyway = VIOLATED in terms or VIOLATED in rows[equality]
+    return found if is_violated_anyway else _with_convex_sets(problem, x, found)
 
 
 def _with_convex_sets(problem: Problem, x: Array, found: Assessment) -> Assessment:
@@ -190,7 +193,7 @@ def _sample_count(problem: Problem, most: int) -> int:
 def _terms_and_rows(problem: Problem, x: Array, points: Array) -> tuple[Array, Array]:
     """At each of the trial values."""
     structure, nodes = problem.structure, problem.structure.nodes
-    if structure.is_small:
+    if len(nodes.graph.ops) <= _MOST_COMPILED:
         terms, _, rows = structure.evaluate.batch(x, points, problem.p)
         return terms, rows
     roots = np.array([*nodes.trial_terms, *nodes.rows], int)

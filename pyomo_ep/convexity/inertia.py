@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, largest
 
 _MOST_DENSE = 400  # columns; above them a sparse factorisation is quicker than eigenvalues
+_EQUILIBRATIONS = 8  # rounds of Ruiz's method, each of which halves the spread of the exponents
 _RANK = 1e-10  # a smaller singular value of the unit normals is a redundant one
 _SOFTNESS = 1e-7  # the normals enter the sparse matrix as a penalty with the inverse of it
 _INVERSE_ITERATIONS = 50  # each shrinks the error by a tenth or more
@@ -20,22 +21,24 @@ def negative_curvature(hessian: Any, normals: Any, noise: float) -> Array | None
     """
     from scipy import sparse
 
-    scale = np.ones(hessian.shape[0])
-    if not (hessian.nnz and largest(hessian.data)):
+    hessian, normals, scale = hessian.tocoo(), normals.tocoo(), np.ones(hessian.shape[0])
+    if not largest(hessian.data):
         return None
-    for _ in range(8):  # Ruiz's equilibration
-        peaks = abs(hessian).max(axis=0).toarray().ravel()
-        factors = 1 / np.sqrt(np.where(peaks > 0, peaks, 1.0))
-        stretch, scale = sparse.diags_array(factors), scale * factors
-        hessian = stretch @ hessian @ stretch
+    for _ in range(_EQUILIBRATIONS):
+        peaks = np.zeros(len(scale))
+        np.maximum.at(peaks, hessian.row, np.abs(hessian.data) * scale[hessian.col])
+        scale = np.where(peaks > 0, np.sqrt(scale / np.where(peaks > 0, peaks, 1.0)), scale)
     # A variable without curvature takes the unit of its neighbours in the rows.
-    if normals.shape[0] and not peaks.all():
-        sizes = abs(normals) @ np.where(peaks > 0, scale, 0.0)
-        pulls = abs(normals).T @ np.where(sizes > 0, 1 / np.where(sizes > 0, sizes, 1.0), 0.0)
+    rows, columns, sizes = normals.row, normals.col, np.abs(normals.data)
+    if sizes.size:
+        totals = np.bincount(rows, sizes * np.where(peaks > 0, scale, 0.0)[columns])[rows]
+        pulls = np.bincount(columns, sizes / np.where(totals > 0, totals, np.inf), len(scale))
         scale = np.where((peaks > 0) | (pulls == 0), scale, 1 / np.where(pulls > 0, pulls, 1.0))
-    normals = sparse.csr_array(normals @ sparse.diags_array(scale))
-    norms = np.sqrt(normals.multiply(normals).sum(axis=1))
-    normals = sparse.diags_array(1 / norms[norms > 0]) @ normals[norms > 0]
+        norms = np.sqrt(np.bincount(rows, (sizes * scale[columns]) ** 2))[rows]
+        entries = normals.data * scale[columns] / np.where(norms > 0, norms, 1.0)
+        normals = sparse.coo_array((entries, (rows, columns)), normals.shape)
+    entries = hessian.data * scale[hessian.row] * scale[hessian.col]
+    hessian = sparse.coo_array((entries, (hessian.row, hessian.col)), hessian.shape)
     lowest = _by_eigenvalues if len(scale) <= _MOST_DENSE else _by_inertia
     direction = lowest(hessian, normals, noise)
     return None if direction is None else direction * scale
@@ -46,7 +49,7 @@ def _by_eigenvalues(hessian: Any, normals: Any, noise: float) -> Array | None:
     if normals.shape[0]:
         _, singular, turn = np.linalg.svd(normals.toarray())
         basis = turn[np.count_nonzero(singular > _RANK) :].T
-    values, vectors = np.linalg.eigh(basis.T @ (hessian @ basis))
+    values, vectors = np.linalg.eigh(basis.T @ hessian.toarray() @ basis)
     return basis @ vectors[:, 0] if values.size and values[0] < -noise else None
 
 

@@ -22,7 +22,7 @@ _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the ro
 _MOST_UNDETERMINED = 100.0  # the length of an undetermined variable: it covers rounding up to 1e10
 _WEAKEST = 1e-3  # the singular value, and the share of a variable, that still count as determined
 _ROUNDING = 1e-11  # a row's error that needs no move
-_REMAINDER = 1e-3  # the share of the worst error that a move may leave: the rows are linearised
+_REMAINDER = 1e-3  # the share of tol that a move may leave, as the rows are linearised
 
 
 def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
@@ -88,7 +88,8 @@ def irreparable_row(problem: Problem, defect: Defect, tol: float, clock: Clock) 
     errors = row_errors(problem, defect)
     x, lengths, scales = defect.x, defect.lengths[:n], defect.row_scales[:m]
     worst = max(largest(errors), largest((x - problem.clip(x)) / lengths))
-    if not (m and n) or worst <= _ROUNDING:
+    remainder = max(_REMAINDER * tol, _ROUNDING)
+    if not (m and n) or worst <= remainder:
         return None
     from scipy import sparse
 
@@ -100,7 +101,6 @@ def irreparable_row(problem: Problem, defect: Defect, tol: float, clock: Clock) 
         np.sqrt(tol),
     )
     equal = usable & structure.equality
-    remainder = max(_REMAINDER * tol, _ROUNDING)
     bounds = (
         np.maximum((problem.lower - x) / lengths, -reach) / worst,
         np.minimum((problem.upper - x) / lengths, reach) / worst,

@@ -29,7 +29,7 @@ def unsettled(problem: Problem, defect: Defect) -> tuple[Array, Array]:
     if not defect.residual:
         return np.zeros(len(z), bool), np.zeros(n, bool)
     x, lengths = defect.x, defect.lengths[:n]
-    shares = _PROBE * (1 + np.arange(n) * 0.618034 % 1) / 2  # in no special direction
+    shares = _PROBE * np.random.default_rng(0).uniform(0.5, 1.0, n)  # in no special direction
     probe = problem.clip(
         x + np.where(problem.upper - x > x - problem.lower, 1, -1) * shares * lengths
     )

@@ -22,9 +22,9 @@ from pyomo_ep.verification.second_order import SecondOrder
 from pyomo_ep.verification.unilateral import Unilateral
 from pyomo_ep.verification.witness import Candidate, is_witness
 
-# Branch and bound counts its effort in nodes of the graph times boxes, about 50 million a second.
-_FIRST_EFFORT, _PART_EFFORT, _ALL_EFFORT = 2e6, 3e7, 6e7
-_PROOF_EFFORT = 1.5e9  # for evidence="proof", where there is no time limit
+# Branch and bound counts its effort in nodes of the graph times boxes, about 30 million a second.
+_FIRST_EFFORT, _PART_EFFORT, _ALL_EFFORT = 2e6, 8e6, 2e7
+_PROOF_EFFORT = 1e9  # for evidence="proof", where there is no time limit
 _MOST_BRANCHED = {"search": (12, 2000), "proof": (200, 50_000)}  # variables and nodes of a part
 _MOST_JUDGED = 6  # of the replies that one search or one solve offers
 _ROUNDING_DISTANCE = 1e6  # lengths, beyond which a gain that is no witness is taken for rounding
@@ -174,7 +174,7 @@ class Replies:
 
     def globally(self, alone: Unilateral) -> Evidence | None:
         """Branch and bound where it is cheap, and else a search. None if there could be neither."""
-        part, bounding = alone.part, self._bounding(alone, "search") if self._effort > 0 else None
+        part, bounding = alone.part, self._bounding(alone, "search")
         if bounding is not None and self._closes(alone, bounding, _FIRST_EFFORT):
             return "proof"
         hints = [alone.x, *([] if bounding is None else [bounding.best, *bounding.hints(2)])]
@@ -204,11 +204,12 @@ class Replies:
         effort = _PROOF_EFFORT if self._clock.remaining == np.inf else np.inf
         return bounding is not None and self._closes(alone, bounding, effort)
 
-    @staticmethod
-    def _bounding(alone: Unilateral, asked: str) -> BranchAndBound | None:
+    def _bounding(self, alone: Unilateral, asked: str) -> BranchAndBound | None:
         variables, nodes = _MOST_BRANCHED[asked]
         is_small = alone.problem.n <= variables and len(alone.part.nodes) <= nodes
-        return BranchAndBound(alone) if is_small else None
+        # Any number of parts in one variable may close: each takes a few rounds.
+        is_affordable = asked == "proof" or self._effort > 0 or alone.problem.n == 1
+        return BranchAndBound(alone) if is_small and is_affordable else None
 
     def _closes(self, alone: Unilateral, bounding: BranchAndBound, effort: float) -> bool:
         self._effort -= bounding.run(effort)

@@ -20,18 +20,37 @@ from pyomo_ep.verification.witness import Candidate, Deviation, is_feasible, slo
 
 _FLAT = 1e-9  # a condition and its slopes, over its value halfway to 0
 _BITS = 200
-_SATURATING = {"exp", "tanh", "pow", "power", "cosh", "sinh"}  # the rest lose no sign in a double
+# The range of each function's value within which rounding loses nothing beside 1.
+_UNSATURATED = {
+    "exp": (1e-12, 1e12),
+    "pow": (1e-12, 1e12),
+    "cosh": (0.0, 1e12),
+    "sinh": (0.0, 1e12),
+    "tanh": (0.0, 1 - 1e-12),
+}
 
 
 def flat_variables(problem: Problem, defect: Defect) -> Array:
     """Those whose condition is 0 with no slope, so that the residual says nothing about them."""
     n = problem.n
-    if _SATURATING.isdisjoint(problem.structure.nodes.graph.ops):
+    if _UNSATURATED.keys().isdisjoint(problem.structure.nodes.graph.ops):
         return np.zeros(0, int)
     halfway = kkt_system(problem).value(np.append(defect.x / 2, defect.z[n:]))[:n]
     size = np.abs(defect.value[:n]) + defect.slopes
-    is_flat = np.flatnonzero((size <= _FLAT * np.abs(halfway)) & (problem.lower < problem.upper))
-    return is_flat[np.argsort(-np.abs(halfway[is_flat]), kind="stable")]
+    flat = np.flatnonzero((size <= _FLAT * np.abs(halfway)) & (problem.lower < problem.upper))
+    if not (flat.size and _is_saturated(problem, defect.x)):
+        return flat[:0]
+    return flat[np.argsort(-np.abs(halfway[flat]), kind="stable")]
+
+
+def _is_saturated(problem: Problem, x: Array) -> bool:
+    structure, ops = problem.structure, problem.structure.nodes.graph.ops
+    sizes = np.abs(structure.tape.values(structure.leaves, np.concatenate([x, x, problem.p])))
+    return any(
+        not _UNSATURATED[ops[node]][0] <= sizes[node] <= _UNSATURATED[ops[node]][1]
+        for node in np.unique(structure.tape.curvatures.node).tolist()
+        if ops[node] in _UNSATURATED
+    )
 
 
 def reply_beyond_rounding(candidate: Candidate, part: Part, j: int) -> Array | None:

@@ -8,18 +8,18 @@ from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.symbolic import Compiled, jacobian
 from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
 
-_SAMPLE_WORK = 1_000_000  # samples times the nodes of the part
+_SAMPLE_WORK = 200_000  # samples times the nodes of the part
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
 _PROJECTED_SAMPLES = 256  # each costs a QP
 _MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
 _FARTHEST = 15  # powers of ten along an unbounded direction; beyond them a double loses x itself
 _STARTS = 32  # of the gradient method, in each of its rounds
 _ROUNDS = 3  # the later ones start around the best reply so far
-_STEPS = 60
+_STEPS = 40
 _SOLVE_WORK = 6000  # local solves times the nodes of the part
 _LEAST_SOLVES, _MOST_SOLVES = 4, 16
 _NUDGE = 30.0  # times sqrt(tol): far enough for a solver to feel the slope
-_CONVERGED = 1e-9  # a step, as a share of the box
+_CONVERGED = 1e-7  # a step, as a share of the box
 
 Projection = Callable[[Array], Array]
 
@@ -45,8 +45,9 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
         chosen = np.unique([*range(len(hints)), *lowest, *rng.choice(len(samples), _STARTS // 2)])
         starts = np.unique(samples[chosen], axis=0)
         reached = np.vstack([reached, _gradient_descent(alone, starts, project)])
-        best = reached[np.argmax(alone.gains(reached))]
-        if not alone.problem.structure.m and np.array_equal(best, centre):
+        best = reached[np.argmax(np.where(alone.is_far(reached), alone.gains(reached), 0.0))]
+        # Rows make many vertices, and a descent seldom leaves the first that it meets.
+        if not alone.problem.structure.m and np.allclose(best, centre, np.sqrt(alone.tol)):
             break
         centre, hints = best, []
     return reached
