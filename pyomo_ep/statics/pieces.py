@@ -140,15 +140,17 @@ class Piece:
 
 @dataclass(frozen=True)
 class Solution:
-    """A solution, exact but for rounding, and what is 0 there.
-
-    `is_unsettled` marks the unknowns on which Newton's method did not converge, as at x**3 = 0.
-    """
+    """A solution, exact but for rounding, and what is 0 there."""
 
     point: Linearisation
     sides: Array
     sizes: Array  # how far each unknown moves if each condition changes by the size of its terms
-    is_unsettled: Array
+    step: Array  # the Newton step that remains
+
+    @property
+    def is_unsettled(self) -> Array:
+        """The unknowns on which Newton's method did not converge, as at x**3 = 0."""
+        return np.abs(self.step) > ZERO * self.sizes
 
     def touches(self, bounds: Array) -> Array:
         return np.abs(self.point.z - bounds) <= ZERO * self.sizes
@@ -158,8 +160,9 @@ class Solution:
         """Of the conditions: 1 holds an unknown on its lower bound, and -1 on its upper."""
         point = self.point
         sizes = point.terms + point.jacobian.magnitudes(self.sizes * (self.sides == BETWEEN))
-        is_zero = (np.abs(point.value) <= ZERO * sizes) | (self.sides == BETWEEN)
-        return np.where(is_zero, 0, np.sign(finite_or(point.value, -self.sides))).astype(np.int8)
+        value = point.value + point.jacobian.times(self.step)
+        is_zero = (np.abs(value) <= ZERO * sizes) | (self.sides == BETWEEN)
+        return np.where(is_zero, 0, np.sign(finite_or(value, -self.sides))).astype(np.int8)
 
 
 def settle(problem: Problem, z: Array, first_sides: Array | None = None) -> Solution:
@@ -171,11 +174,10 @@ def settle(problem: Problem, z: Array, first_sides: Array | None = None) -> Solu
         step = np.select([sides == LOWER, sides == UPPER], [system.lower - z, system.upper - z])
         step += piece.solve(-finite_or(point.value, 0.0) - point.jacobian.times(step))[0]
         sizes = _sizes(point, piece)
-        is_unsettled = np.abs(step) > _SETTLED * sizes
-        if not is_unsettled.any():
+        if np.all(np.abs(step) <= _SETTLED * sizes):
             break
         z = clip(z + step, system.floor, system.ceiling)
-    return Solution(point, sides, sizes, np.abs(step) > ZERO * sizes)
+    return Solution(point, sides, sizes, step)
 
 
 def _sizes(point: Linearisation, piece: Piece) -> Array:

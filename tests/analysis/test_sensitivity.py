@@ -83,6 +83,13 @@ def test_a_param_in_a_bound(capacity, expected):
     assert derivatives(m).one_sided(m.q[1] / 2, m.capacity) == near(*expected)
 
 
+def test_a_kink_that_the_point_misses_by_rounding():
+    m = scalar(lambda x, p: x - p, 0, (0, 2), 1e-28)
+    m.y = pyo.Var(initialize=1)
+    m.vi.pair(m.y, m.y - 1)
+    assert ep.sensitivity(m).one_sided(m.x, m.p) == near(0, 1)
+
+
 def test_a_bound_that_meets_the_domain():
     m = scalar(lambda x, p: x + 1, 0)
     m.x.domain = pyo.NonNegativeReals
