@@ -31,7 +31,10 @@ def is_variable(given: Any) -> bool:
 
 def unsliced(given: Any) -> Any:
     """A slice as an indexed component; anything else as it is."""
-    return Reference(given) if isinstance(given, IndexedComponent_slice) else given
+    if not isinstance(given, IndexedComponent_slice):
+        return given
+    # As a Var even if it is a DerivativeVar's, which pyomo.dae would otherwise discretise again.
+    return Reference(given, ctype=Var) if is_variable(next(iter(given), None)) else Reference(given)
 
 
 def flattened(given: Any, keeps: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:

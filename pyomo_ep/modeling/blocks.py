@@ -7,13 +7,12 @@ one outside every block is shared.
 
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TextIO
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
-from pyomo.core import Block, Constraint, Expression, Reference, Var
-from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core import Block, Constraint, Expression, Var
+from pyomo.core.base.block import declare_custom_block
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
@@ -30,7 +29,9 @@ from pyomo_ep.modeling.arguments import (
     unsliced,
 )
 from pyomo_ep.modeling.discretisation import awaits_points, on_new_points
-from pyomo_ep.modeling.exposure import Exposure, Substitution
+from pyomo_ep.modeling.exposure import Substitution
+from pyomo_ep.modeling.owning import OwningBlock
+from pyomo_ep.modeling.trials import as_component, new_trials
 
 Items = Iterable[tuple[Any, VarData]]  # members of a Var, each after its index
 
@@ -38,44 +39,6 @@ Items = Iterable[tuple[Any, VarData]]  # members of a Var, each after its index
 Player: Any
 VariationalInequality: Any
 Bifunction: Any
-
-
-class OwningBlock(BlockData):
-    """What the three blocks have in common. Class attributes serve pickles that lack a field."""
-
-    _exposure: Exposure | None = None
-
-    def __init__(self, component: Any) -> None:
-        super().__init__(component)
-        self._owned: list[Any] = []
-        self._exported = False  # its conditions were replaced by the ep.mcp transformation
-
-    def _exposable(self) -> Iterable[Any]:
-        """The Vars and Expressions that transformations would not see by themselves."""
-        return ()
-
-    def _substitute(self, change: Substitution) -> None:
-        raise NotImplementedError
-
-    def _expose(self, items: Iterable[Any] = ()) -> None:
-        """Call it after storing the `items`."""
-        if self._exposure is not None:
-            self._exposure.add(items)
-        elif everything := list(self._exposable()):
-            self._exposure = Exposure(self)
-            self._exposure.add(everything)
-
-    def _follow_transformations(self) -> None:
-        self._expose()
-        if self._exposure is not None and (change := self._exposure.take_substitution()):
-            self._substitute(change)
-
-    def _ownership(self) -> list[str]:
-        raise NotImplementedError
-
-    def _pprint_blockdata_components(self, ostream: TextIO, *args: Any) -> None:
-        ostream.writelines(f"{line}\n" for line in self._ownership())
-        super()._pprint_blockdata_components(ostream, *args)
 
 
 def _names(components: Iterable[Any]) -> str:
@@ -312,39 +275,13 @@ class BifunctionData(OwningBlock):
         if self._trial_of is None:
             self._trial_of = ComponentMap(self._pairs())
         items = dict(variable.items()) if variable.is_indexed() else {None: variable}
-        by_units: dict[
-            str, dict[Any, VarData]
-        ] = {}  # a Var has one unit, and a slice may have more
-        for index, var in items.items():
-            if var not in self._trial_of:
-                by_units.setdefault(str(var.get_units()), {})[index] = var
-        for group in by_units.values():
-            self._add_trials(variable, group, is_whole=len(group) == len(items))
+        fresh = {index: var for index, var in items.items() if var not in self._trial_of}
+        for group, trial in new_trials(self, variable, fresh, len(self._owned)):
+            self._own(group.items(), trial)
+            if awaits_points(trial):
+                on_new_points(self, "_own", variable, trial)
         trials = {index: self._trial_of[var] for index, var in items.items()}
-        if not variable.is_indexed():
-            return trials[None]
-        for first in trials.values():
-            whole = first.parent_component()
-            if len(whole) == len(trials) and all(
-                whole._data.get(k) is t for k, t in trials.items()
-            ):
-                return whole
-            break
-        return Reference(trials, ctype=Var)
-
-    def _add_trials(self, variable: Any, group: dict[Any, VarData], is_whole: bool) -> None:
-        grows = is_whole and awaits_points(variable)
-        axes = [variable.index_set() if grows else list(group)] if variable.is_indexed() else []
-        trial = Var(*axes, units=next(iter(group.values())).get_units())
-        stem = (
-            "slice" if variable.parent_block() is None else variable.parent_component().local_name
-        )
-        if not variable.is_indexed() and variable.index() is not None:
-            stem = f"{stem}_{len(self._owned)}"
-        self.add_component(unique_component_name(self, f"trial_{stem}"), trial)
-        self._own(group.items(), trial)
-        if grows:
-            on_new_points(self, "_own", variable, trial)
+        return as_component(trials) if variable.is_indexed() else trials[None]
 
     def _own(self, items: Items, trial: Any) -> None:
         for index, var in items:

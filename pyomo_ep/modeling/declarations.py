@@ -13,12 +13,12 @@ from pyomo_ep.core.errors import ModelError
 from pyomo_ep.modeling.arguments import lineage, members
 from pyomo_ep.modeling.blocks import (
     BifunctionData,
-    OwningBlock,
     PlayerData,
     VariationalInequalityData,
 )
 from pyomo_ep.modeling.distortions import refuse_distortions, refuse_unseen_scaling
 from pyomo_ep.modeling.moves import order_moves
+from pyomo_ep.modeling.owning import OwningBlock
 
 _READ = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Block, Complementarity)
 

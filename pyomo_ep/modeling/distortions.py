@@ -10,7 +10,8 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.modeling.arguments import lineage
-from pyomo_ep.modeling.blocks import OwningBlock, PlayerData
+from pyomo_ep.modeling.blocks import PlayerData
+from pyomo_ep.modeling.owning import OwningBlock
 
 if TYPE_CHECKING:
     from pyomo_ep.modeling.declarations import Declarations, Declared

@@ -8,7 +8,8 @@ from pyomo.core import Block
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.modeling.arguments import lineage, members
-from pyomo_ep.modeling.blocks import OwningBlock, PlayerData
+from pyomo_ep.modeling.blocks import PlayerData
+from pyomo_ep.modeling.owning import OwningBlock
 
 if TYPE_CHECKING:
     from pyomo_ep.modeling.declarations import Declarations

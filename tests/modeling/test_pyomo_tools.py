@@ -7,7 +7,7 @@ import pytest
 from games import SEEDS, cournot, solve, solved, values
 from hypothesis import given, settings
 from numpy.random import default_rng
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.flatten import flatten_dae_components
 from pyomo.mpec import Complementarity, complements
 from pyomo.util.check_units import assert_units_consistent
@@ -258,3 +258,20 @@ def test_a_source_that_cannot_reach_a_new_point_is_refused(source, message):
     m.vi.pair(m.p, source(m))
     with pytest.raises(ep.ModelError, match=message):
         pyo.TransformationFactory("dae.finite_difference").create_using(m, nfe=2)
+
+
+def test_slices_of_a_derivative_and_an_empty_var():
+    """Each player steers its state along t, at the rate i."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x, m.none = pyo.Var([1, 2], m.t), pyo.Var([])
+    m.rate, m.player, m.f = DerivativeVar(m.x, wrt=m.t), ep.Player([1, 2]), ep.Bifunction()
+    m.f.define(sum(m.f.trial(m.none).values()))
+    for i, player in m.player.items():
+        player.controls(m.x[i, :], m.rate[i, :])
+        m.x[i, 0].fix(0)
+    transform("dae.finite_difference", m, nfe=2)
+    for i, player in m.player.items():
+        player.cost = pyo.Objective(expr=sum((m.rate[i, t] - i) ** 2 for t in m.t))
+    solved(m)
+    assert values(m.x) == approx([i * t for i, t in m.x])
