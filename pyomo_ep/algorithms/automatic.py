@@ -1,11 +1,12 @@
-"""ep_newton, and ep: Newton first, then the globally convergent stages."""
+"""ep_newton, and ep: the stages from the start, then the globally convergent ones."""
 
 import numpy as np
 
 from pyomo_ep.algorithms.direct.search import direct
 from pyomo_ep.algorithms.newton.homotopy import homotopy
-from pyomo_ep.algorithms.newton.local import LocalSearch, defined_point
+from pyomo_ep.algorithms.newton.local import LocalSearch
 from pyomo_ep.algorithms.newton.scaling import Scaled
+from pyomo_ep.algorithms.newton.start import defined_point, scattered_points
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.kkt import kkt_system
@@ -14,46 +15,70 @@ from pyomo_ep.gaps.feasible import has_convex_set
 _ROUNDS = 12  # of homotopy and multistart before DIRECT
 _STARTS = 10  # in each round
 _EFFORT = 2_000_000  # evaluations times unknowns, after which the default search ends
+_PATH_STEPS = 100  # of a homotopy, for each variable up to 30, and at least
+_MOST_DIRECT = 20  # variables, beyond which DIRECT cannot divide every side even once or twice
 
 
 def solve_by_newton(run: Run) -> None:
-    LocalSearch(run).thorough(run.problem.start, run.multipliers)
+    LocalSearch(run).thorough()
     raise Stop("stalled", "Newton stalled. Try other starting values, or SolverFactory('ep').")
 
 
 def solve_automatically(run: Run, alpha: float) -> None:
-    problem = run.problem
-    search = LocalSearch(run)
-    search.thorough(problem.start, run.multipliers)
-    origin = problem.start
-    for _ in range(_ROUNDS if search.is_small else 1):
-        _round(run, origin)
-        origin = problem.scatter(problem.start, 1, run.rng)[0]
-        if run.evaluations * problem.n > _EFFORT:
+    """The strategy of `ep`. Its first line is the list `newton.local.STAGES`."""
+    LocalSearch(run).thorough()
+    _rounds(run)
+    _direct(run, alpha)
+    while run.has_own_limit:
+        _homotopy(run, scattered_points(run, 1)[0])
+        _multistart(run)
+    raise out_of_budget("check that an equilibrium exists")
+
+
+def _effort_left(run: Run) -> float:
+    """In evaluations."""
+    if run.has_own_limit:
+        return np.inf
+    return _EFFORT / len(kkt_system(run.problem).lower) - run.evaluations
+
+
+def _rounds(run: Run) -> None:
+    origin = run.problem.start
+    for _ in range(_ROUNDS):
+        _homotopy(run, origin)
+        _multistart(run)
+        origin = scattered_points(run, 1)[0]
+        if _effort_left(run) < 0:
             break
-    if problem.n <= 20 and has_convex_set(problem):
+
+
+def _homotopy(run: Run, origin: Array) -> None:
+    search, z = (
+        LocalSearch(run, "homotopy"),
+        kkt_system(run.problem).point(defined_point(run, origin)),
+    )
+    run.iterate("homotopy", run.measure(z).residual, z)
+    scaled = Scaled(run, z)
+    most = min(_PATH_STEPS * min(run.problem.n + 2, 30), max(_PATH_STEPS, _effort_left(run)))
+    search.semismooth(scaled.unscale(homotopy(scaled, scaled.start, int(most))))
+    search.follow_leads()
+
+
+def _multistart(run: Run) -> None:
+    search = LocalSearch(run, "multistart")
+    for x in scattered_points(run, _STARTS):
+        z = kkt_system(run.problem).point(x)
+        run.iterate("multistart", min(run.measure(z).residual, np.finfo(float).max), z)
+        search.quick(x)
+        search.follow_leads()
+        if _effort_left(run) < 0:
+            break
+
+
+def _direct(run: Run, alpha: float) -> None:
+    if run.problem.n <= _MOST_DIRECT and has_convex_set(run.problem):
         try:
             direct(run, alpha, share=0.2, with_start=False)
         except Stop as stop:
             if not run.has_own_limit or stop.status not in ("stalled", "size limit"):
                 raise
-    while run.has_own_limit:
-        _round(run, problem.scatter(problem.start, 1, run.rng)[0])
-    raise out_of_budget("check that an equilibrium exists")
-
-
-def _round(run: Run, origin: Array) -> None:
-    problem, system = run.problem, kkt_system(run.problem)
-    search = LocalSearch(run, "homotopy")
-    z = system.point(defined_point(run, origin))
-    run.iterate("homotopy", run.measure(z).residual, z)
-    scaled = Scaled(run, z)
-    most = 100 * min(problem.n + 2, 30) if search.is_small else max(100, 300_000 // len(z))
-    search.newton(scaled.unscale(homotopy(scaled, scaled.start, most)))
-    search.follow_leads()
-    search = LocalSearch(run, "multistart")
-    for x in problem.scatter(problem.start, _STARTS if search.is_small else 2, run.rng):
-        z = system.point(x)
-        run.iterate("multistart", min(run.measure(z).residual, np.finfo(float).max), z)
-        search.quick(x)
-        search.follow_leads()

@@ -31,6 +31,12 @@ def largest(values: Array) -> float:
     return norm if norm == norm else np.inf
 
 
+def norm(values: Array) -> float:
+    """The Euclidean norm, which is infinite if any entry is NaN."""
+    length = float(values @ values) ** 0.5
+    return length if length == length else np.inf
+
+
 def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
     """As np.clip, at a third of its overhead."""
     return np.minimum(np.maximum(values, lower), upper)

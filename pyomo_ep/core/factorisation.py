@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.clock import Clock
 
 Solve = Callable[[Array], Array]
 
@@ -31,22 +32,39 @@ class Elimination:
         self._permuted.sort_indices()
         self._sources = self._permuted.data.astype(int) - 1
 
-    def factorise(self, values: Array) -> Solve:
-        """Its answers are NaN if the matrix is singular."""
-        matrix, order = self._permuted.copy(), self._order
+    def factorise(self, values: Array, clock: Clock | None = None) -> "SparseLU":
+        matrix = self._permuted.copy()
         matrix.data = values[self._sources]
         matrix.eliminate_zeros()
-        solvers = [_superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)[0]]
+        return SparseLU(matrix, self._order, self._back)
 
-        def solve(right: Array) -> Array:
-            answer, error = _refine(matrix, solvers[-1], right[order])
-            if not error <= 0.1 and len(solvers) == 1 and largest(right) < np.inf:
-                pivoting = _DIAGONAL | {"diag_pivot_thresh": 1e-6}
-                solvers.append(_superlu(matrix, permc_spec="NATURAL", **pivoting)[0])
-                answer, _ = _refine(matrix, solvers[-1], right[order])
-            return answer[self._back]
 
-        return solve
+class SparseLU:
+    """Its answers are NaN if the matrix is singular."""
+
+    def __init__(self, matrix: Any, order: Array, back: Array) -> None:
+        self._matrix, self._order, self._back = matrix, order, back
+        self._factors = _superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)
+        self._solve = self._factors.solve if self._factors else lambda right: right * np.nan
+        self._is_pivoted = False
+
+    def solve(self, right: Array) -> Array:
+        right = right[self._order]
+        answer, error = _refine(self._matrix, self._solve, right)
+        if not (error <= 0.1 or self._is_pivoted) and largest(right) < np.inf:
+            self._is_pivoted = True
+            factors = _superlu(
+                self._matrix, permc_spec="NATURAL", **_DIAGONAL | {"diag_pivot_thresh": 1e-6}
+            )
+            if factors:
+                self._solve = factors.solve
+                answer, _ = _refine(self._matrix, self._solve, right)
+        return answer[self._back]
+
+    def pivots(self) -> Array:
+        if self._factors is None:
+            return np.zeros(len(self._back))
+        return self._factors.U.diagonal()[self._factors.perm_c][self._back]
 
 
 def fill_reducing_order(matrix: Any, leading: int) -> Array:
@@ -81,18 +99,17 @@ def _minimum_degree(pattern: Any) -> Array:
     rest = np.flatnonzero(~full)
     if rest.size:
         dominant = (pattern[rest][:, rest] + diags_array(2.0 * degree[rest] + 1)).tocsc()
-        rest = rest[np.argsort(_superlu(dominant, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL)[1])]
+        rest = rest[np.argsort(_superlu(dominant, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL).perm_c)]
     return np.concatenate([rest, np.flatnonzero(full)])
 
 
-def _superlu(matrix: Any, **settings: Any) -> tuple[Solve, Array]:
+def _superlu(matrix: Any, **settings: Any) -> Any:
     from scipy.sparse.linalg import splu
 
     try:
-        factors = splu(matrix, **settings)
+        return splu(matrix, **settings)
     except RuntimeError:  # exactly singular
-        return lambda right: np.full(len(right), np.nan), np.arange(matrix.shape[0])
-    return factors.solve, factors.perm_c
+        return None
 
 
 def _refine(matrix: Any, solve: Solve, right: Array) -> tuple[Array, float]:

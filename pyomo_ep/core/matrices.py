@@ -10,9 +10,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or, power_of_two
-from pyomo_ep.core.factorisation import Elimination, Solve
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.factorisation import Elimination, SparseLU
 
 DENSE_LIMIT = 150  # unknowns; about where a sparse factorisation starts to pay
+
+
+class Factors(Protocol):
+    def __call__(self, right: Array) -> Array:
+        """The solution: 0 on the pinned variables, and NaN if the matrix is singular."""
+
+    def pivots(self) -> Array:
+        """Of elimination along the diagonal, borders last. A monotone system's are all positive."""
 
 
 class Jacobian(Protocol):
@@ -31,8 +40,44 @@ class Jacobian(Protocol):
 
     def scaled(self, rows: Array, columns: Array) -> "Jacobian": ...
 
-    def factor(self, shift: Array | float, pinned: Array) -> Solve:
-        """A solver whose answers are 0 on the pinned variables, and NaN if it is singular."""
+    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
+        """Of J + diag(shift), on the variables that are not pinned."""
+
+
+@dataclass(frozen=True)
+class _DenseFactors:
+    matrix: Array
+    pinned: Array
+
+    def __call__(self, right: Array) -> Array:
+        try:
+            return np.linalg.solve(self.matrix, np.where(self.pinned, 0.0, right))
+        except np.linalg.LinAlgError:
+            return np.full(len(right), np.nan)
+
+    def pivots(self) -> Array:
+        rest = self.matrix.copy()
+        for k in range(len(rest) - 1):  # Crout's order, which needs only products with vectors
+            rest[k + 1 :, k] /= rest[k, k]
+            rest[k + 1, k + 1 :] -= rest[k + 1, : k + 1] @ rest[: k + 1, k + 1 :]
+            rest[k + 2 :, k + 1] -= rest[k + 2 :, : k + 1] @ rest[: k + 1, k + 1]
+        return rest.diagonal()
+
+
+@dataclass(frozen=True)
+class _BorderedFactors:
+    factors: SparseLU
+    pinned: Array
+    borders: int
+
+    def __call__(self, right: Array) -> Array:
+        padded = np.concatenate([np.where(self.pinned, 0.0, right), np.zeros(self.borders)])
+        return self.factors.solve(padded)[: len(right)]
+
+    def pivots(self) -> Array:
+        pivots = self.factors.pivots()
+        pivots[len(self.pinned) :] *= -1  # a border's diagonal entry is -1
+        return pivots
 
 
 @dataclass(frozen=True)
@@ -57,18 +102,11 @@ class DenseJacobian:
     def scaled(self, rows: Array, columns: Array) -> "DenseJacobian":
         return DenseJacobian(self.matrix * rows[:, None] * columns)
 
-    def factor(self, shift: Array | float, pinned: Array) -> Solve:
+    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
         free = ~pinned
         matrix = self.matrix * free[:, None] * free
         matrix.flat[:: len(matrix) + 1] += np.where(pinned, 1.0, shift)
-
-        def solve(right: Array) -> Array:
-            try:
-                return np.linalg.solve(matrix, np.where(pinned, 0.0, right))
-            except np.linalg.LinAlgError:
-                return np.full(len(right), np.nan)
-
-        return solve
+        return _DenseFactors(matrix, pinned)
 
 
 class Layout:
@@ -184,15 +222,14 @@ class SparseJacobian:
         rows, columns = np.concatenate([rows, 1 / borders]), np.concatenate([columns, borders])
         return SparseJacobian(layout, self.values * rows[layout.rows] * columns[layout.columns])
 
-    def factor(self, shift: Array | float, pinned: Array) -> Solve:
+    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
         layout, values = self.layout, self.values.copy()
-        size, borders = layout.size, np.zeros(layout.total - layout.size)
+        size, borders = layout.size, layout.total - layout.size
         if pinned.any():
-            held = np.concatenate([pinned, borders != 0])
+            held = np.concatenate([pinned, np.zeros(borders, bool)])
             values[held[layout.rows] | held[layout.columns]] = 0.0
         values[layout.diagonal[:size]] += np.where(pinned, 1.0, shift)
-        solve = layout.elimination.factorise(values)
-        return lambda right: solve(np.concatenate([np.where(pinned, 0.0, right), borders]))[:size]
+        return _BorderedFactors(layout.elimination.factorise(values, clock), pinned, borders)
 
 
 class Pattern:

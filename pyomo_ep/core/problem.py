@@ -18,7 +18,7 @@ from pyomo_ep.core.graph import JUMPS, scaled
 from pyomo_ep.core.matrices import DENSE_LIMIT
 from pyomo_ep.core.statement import SHARED as SHARED
 from pyomo_ep.core.statement import Nodes, Statement, trial_nodes
-from pyomo_ep.core.symbolic import SX, Compiled, emit, is_nonlinear
+from pyomo_ep.core.symbolic import SX, Compiled, emit
 from pyomo_ep.core.tape import Tape
 
 _MOST_COMPILED = 40_000  # unknowns times edges of the graph: the work of CasADi's Jacobian
@@ -193,19 +193,23 @@ class Structure:
         """In the trial values."""
         return not (self.jumps or self.nodes.kinks)
 
-    def _nonlinear(self, expressions: SX, nodes: list[int]) -> Array:
-        nonlinear = is_nonlinear(expressions, self.y)
+    @cached_property
+    def _is_curved(self) -> Array:
+        return self.tape.nonlinear_in(self.nodes.y)
+
+    def _nonlinear(self, nodes: list[int]) -> Array:
+        nonlinear = self._is_curved[np.array(nodes, int)]
         return nonlinear | np.isin(nodes, list(self.jumps)) if self.jumps else nonlinear
 
     @cached_property
     def nonlinear_terms(self) -> Array:
         if set(self.kinds) <= {"vi"}:
             return np.zeros(len(self.kinds), bool)
-        return self._nonlinear(self.trial_terms, self.nodes.trial_terms)
+        return self._nonlinear(self.nodes.trial_terms)
 
     @cached_property
     def nonlinear_rows(self) -> Array:
-        return self._nonlinear(self.rows, self.nodes.rows)
+        return self._nonlinear(self.nodes.rows) if self.m else np.zeros(0, bool)
 
     @cached_property
     def evaluate(self) -> Compiled:
@@ -286,9 +290,12 @@ class Problem:
     def violations(self, rows: Array) -> Array:
         return np.where(self.structure.equality, np.abs(rows), np.maximum(rows, 0.0))
 
-    def scatter(self, centre: Array, count: int, rng: np.random.Generator) -> Array:
+    def scatter(
+        self, centre: Array, count: int, rng: np.random.Generator, lengths: Array | None = None
+    ) -> Array:
         """Points in the bounds: near and far from `centre`, spread evenly, and on the faces."""
-        reach = 10 ** rng.uniform(-2, 3, (count, 1)) * self.size(centre)
+        lengths = self.size(centre) if lengths is None else lengths
+        reach = 10 ** rng.uniform(-2, 3, (count, 1)) * lengths
         is_wide = rng.random((count, 1)) < 0.5
         lower = np.where(is_wide, finite_or(self.lower, centre - reach), centre - reach)
         upper = np.where(is_wide, finite_or(self.upper, centre + reach), centre + reach)

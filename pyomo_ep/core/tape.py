@@ -13,14 +13,14 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, quiet, spans
 from pyomo_ep.core.calculus import RULES
-from pyomo_ep.core.graph import LEAVES, ONE, Graph
+from pyomo_ep.core.graph import KINKS, LEAVES, ONE, Graph
 
 _OPS = [*LEAVES, "sum", *RULES]
 _CODES = {op: code for code, op in enumerate(_OPS)}
 
 
 @dataclass(frozen=True)
-class _Batch:
+class Batch:
     """Nodes with one nonlinear operation. `edges` are those to their first arguments."""
 
     op: str
@@ -78,11 +78,11 @@ class Tape:
         self.weights = np.fromiter(chain.from_iterable(weights), float, len(self.parent))
         self.is_linear = np.repeat(codes == _CODES["sum"], counts)  # the partial is the weight
 
-        def batch(members: Array | slice) -> _Batch:
+        def batch(members: Array | slice) -> Batch:
             op, chosen, edges = _OPS[codes[members][0]], nodes[members], first[members]
             children = [self.child[edges + k] for k in range(counts[members][0])]
             powers = [graph.exponents[node] for node in chosen.tolist()] if op == "power" else []
-            return _Batch(op, chosen, edges, children, [np.array(powers)] if powers else [])
+            return Batch(op, chosen, edges, children, [np.array(powers)] if powers else [])
 
         def sums(members: slice) -> _Sums:
             starts = first[members]
@@ -92,9 +92,9 @@ class Tape:
         self._steps = [
             sums(s) if codes[s.start] == _CODES["sum"] else batch(s) for s in spans(keys)
         ]
-        self._batches = [batch(codes == code) for code in set(codes.tolist()) - {_CODES["sum"]}]
+        self.batches = [batch(codes == code) for code in set(codes.tolist()) - {_CODES["sum"]}]
         self._is_differentiable = self.is_linear.copy()
-        for found in self._batches:
+        for found in self.batches:
             for position in RULES[found.op].first:
                 self._is_differentiable[found.edges + position] = True
         self._roots = np.array(roots, int)
@@ -113,6 +113,18 @@ class Tape:
                 levels.append(edges)
         return depends, levels
 
+    def nonlinear_in(self, leaves: Sequence[int] | Array) -> Array:
+        """Which nodes have a second derivative, or a kink, in `leaves`."""
+        depends, levels = self.depending_on(leaves)
+        pairs, is_nonlinear = self.curvatures, np.zeros(self.size, bool)
+        is_nonlinear[pairs.node[depends[pairs.left] & depends[pairs.right]]] = True
+        for batch in self.batches:
+            if batch.op in KINKS:
+                is_nonlinear[batch.nodes] = depends[batch.nodes]
+        for edges in levels:
+            is_nonlinear[self.parent[edges[is_nonlinear[self.child[edges]]]]] = True
+        return is_nonlinear
+
     @quiet
     def values(self, leaves: Sequence[int] | Array, numbers: Array) -> Array:
         """Every node's value, when `leaves` hold `numbers`."""
@@ -130,7 +142,7 @@ class Tape:
     def partials(self, values: Array) -> Array:
         """d(parent)/d(child) on each edge. It is 0 in a branch that a switch has turned off."""
         partials = self.weights.copy()
-        for batch in self._batches:
+        for batch in self.batches:
             arguments = values[batch.nodes], *batch.arguments(values)
             for position, slope in RULES[batch.op].first.items():
                 partials[batch.edges + position] = slope(*arguments)
@@ -139,8 +151,8 @@ class Tape:
         return partials
 
     @cached_property
-    def _switches(self) -> _Batch | None:
-        return next((batch for batch in self._batches if batch.op == "if_else_zero"), None)
+    def _switches(self) -> Batch | None:
+        return next((batch for batch in self.batches if batch.op == "if_else_zero"), None)
 
     def _is_live(self, values: Array) -> Array:
         """An unused branch may be undefined, and 0 times its derivative would be NaN."""
@@ -170,7 +182,7 @@ class Tape:
     @cached_property
     def curvatures(self) -> Curvatures:
         parts = [[np.zeros(0, int)] * 3 + [np.zeros(0, bool)]]
-        for batch in self._batches:
+        for batch in self.batches:
             for pair in RULES[batch.op].second:
                 is_constant = np.full(len(batch.nodes), batch.op == "mul")
                 for i, j in dict.fromkeys((pair, pair[::-1])):
@@ -181,7 +193,7 @@ class Tape:
     def second_partials(self, values: Array) -> Array:
         """The values of `curvatures`."""
         parts = [np.zeros(0)]
-        for batch in self._batches:
+        for batch in self.batches:
             arguments = values[batch.nodes], *batch.arguments(values)
             for (i, j), curvature in RULES[batch.op].second.items():
                 found = np.broadcast_to(curvature(*arguments), len(batch.nodes))

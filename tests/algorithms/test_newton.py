@@ -45,10 +45,11 @@ def test_a_market_of_many_firms_needs_no_dense_matrix():
 
 def test_a_warm_start_saves_steps():
     m = many_firms(300)
+    m.small = pyo.Constraint(range(150), rule=lambda m, i: m.q[i] ** 4 <= 0.02**4)
     cold = solved(m, "ep_newton")
     m.intercept = 10.1
     assert solved(m, "ep_newton").iterations < cold.iterations
-    assert values(m.q) == approx(10.1 / 302)
+    assert values(m.q) == approx([0.02] * 150 + [(10.1 - 3) / 152] * 150)
 
 
 @pytest.mark.parametrize("scale", [1e-2, 1, 1e5])

@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_ep.algorithms.descent.inexact import InexactOracle
 from pyomo_ep.algorithms.descent.line import Line
-from pyomo_ep.algorithms.newton.local import defined_point
 from pyomo_ep.algorithms.newton.polish import Polish
+from pyomo_ep.algorithms.newton.start import defined_point
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import project, require_convex_set
@@ -23,6 +23,7 @@ from pyomo_ep.gaps.oracle import Gap
 Sequence = Callable[[int], float]
 
 _WINDOW = 150  # iterations without progress that count as a stall
+PATIENCE = 3  # iterations for a digit: a slower descent is handed to the polish, if that is on
 ADVICE = "use SolverFactory('ep_direct'), which needs no monotonicity"
 
 
@@ -54,7 +55,7 @@ def descend(
 ) -> None:
     problem = run.problem
     require_convex_set(problem, "ep_descent")
-    x, oracle, polish = feasible_start(run), run.oracle(), Polish(run, "descent")
+    x, oracle, polish = feasible_start(run), run.oracle(), Polish(run, "descent", PATIENCE)
     if iterative is None:  # it pays only where a projection is free and the exact route is not
         is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > 500
         iterative = method == "inexact" and is_costly and not problem.structure.m

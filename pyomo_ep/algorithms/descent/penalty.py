@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.algorithms.descent.gap import ADVICE, Sequence, feasible_start, stalled
+from pyomo_ep.algorithms.descent.gap import ADVICE, PATIENCE, Sequence, feasible_start, stalled
 from pyomo_ep.algorithms.descent.line import Line
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
@@ -91,7 +91,7 @@ def descend_with_penalty(run: Run, **options: Any) -> None:
     problem, parameters = run.problem, Parameters(**options)
     require_convex_set(problem, "ep_penalty")
     x, penalty = feasible_start(run, linear_only=True), _Penalty(run, parameters.p)
-    polish, run.details["null_steps"] = Polish(run, "penalty"), 0
+    polish, run.details["null_steps"] = Polish(run, "penalty", PATIENCE), 0
     # The method needs a bounded D. A missing bound is inferred from C, with room to spare, or else
     # has a stand-in: a run that meets one starts afresh in a wider box.
     lower, upper = search_bounds(problem, run.clock)

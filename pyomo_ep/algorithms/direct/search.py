@@ -9,8 +9,9 @@ import numpy as np
 from pyomo_ep.algorithms.direct.merit import Merit
 from pyomo_ep.algorithms.direct.partition import Partition
 from pyomo_ep.algorithms.direct.sdbox import CoordinateSearch
-from pyomo_ep.algorithms.newton.local import LocalSearch, defined_point
+from pyomo_ep.algorithms.newton.local import LocalSearch
 from pyomo_ep.algorithms.newton.polish import Polish
+from pyomo_ep.algorithms.newton.start import defined_point
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
@@ -75,7 +76,7 @@ def _search_from_the_start(run: Run, alpha: float, outer: bool) -> None:
         value = run.gap(run.oracle(outer), x, alpha).value
     run.remember("start", 0.0, x)
     run.iterate("direct", value, x)
-    LocalSearch(run, "local search").thorough(x, run.multipliers)
+    LocalSearch(run, "local search").thorough()
 
 
 class _BoxSearch:

@@ -1,134 +1,136 @@
 """A primal-dual interior-point Newton method for the KKT system.
 
-Mehrotra's predictor and corrector, with a proximal shift for redundant rows and flows that are not
-unique, and a line search that keeps the nonlinear error in step with complementarity.
+Mehrotra's predictor and corrector, then Gondzio's centrality correctors. Where the system is not
+monotone, a proximal shift restores the inertia of a monotone one, as in Ipopt. The iterates then
+pass the folds of the central path and keep away from saddles.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ep.algorithms.newton.barrier import Barrier, Direction, State
 from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest
-from pyomo_ep.core.factorisation import Solve
 from pyomo_ep.core.kkt import natural_residual
-
-WARM = 0.005  # the margin of a start beside a solution
-
-
-class _Sides:
-    """The finite bounds, as one list: `distances(z)` are positive inside them."""
-
-    def __init__(self, system: Scaled) -> None:
-        self.fixed = system.lower >= system.upper
-        below, above = (
-            np.flatnonzero(np.isfinite(b) & ~self.fixed) for b in (system.lower, system.upper)
-        )
-        self.index = np.concatenate([below, above])
-        self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
-        self._bound = np.concatenate([system.lower[below], system.upper[above]])
-
-    def distances(self, z: Array) -> Array:
-        return np.maximum(self.sign * (z[self.index] - self._bound), 1e-100)
-
-    def gather(self, values: Array) -> Array:
-        return np.bincount(self.index, values, len(self.fixed))
-
-    def error(self, value: Array, slacks: Array) -> float:
-        difference = np.where(self.fixed, 0.0, value - self.gather(self.sign * slacks))
-        norm = float(np.sqrt(np.mean(difference**2)))
-        return norm if norm == norm else np.inf
+from pyomo_ep.core.matrices import Factors, Jacobian
 
 
-def _longest(values: Array, changes: Array) -> float:
-    """The step at which the first value reaches 0."""
-    return 1 / max(float(np.max(-changes / values, initial=0.0)), 1e-10)
+COLD, WARM = 0.3, 0.005  # margins: far from a solution, and beside one
+
+_MOST_STEPS = 300
+_PATIENCE = 30  # steps in which mu or the error must halve
+_EXHAUSTED = 1e-16  # mu and the error, at which rounding rules
+_DIVERGED = 1e12
+_TO_BOUNDARY = 0.995
+_BACKTRACKS = 0.6 ** np.arange(20)
+_SHORT, _LONG = 0.1, 0.3  # step lengths below which the shifts rise, and above which they fall
+_LEAST_CENTRING = 1e-3
+_LAG = 0.05  # mu stays above this share of the error, in the proportion in which they began
+_NONLINEARITY = 3.0  # the departure from the linear model that a step may have, for each unit of mu
+_CORRECTORS = 2
+_CENTRED = 10.0  # the correctors bring distance * slack within this factor of its target
+
+_LEAST_SHIFT = 1e-11
+_FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e4
+_RISE, _FALL = 10.0, 5.0
+_NEGATIVE = -1e-5  # a pivot nearer to 0 is a redundant row's, and its sign is rounding error
 
 
-@dataclass(frozen=True)
-class _State:
-    z: Array
-    value: Array
-    slacks: Array
-    mu: float  # the mean of distances * slacks
-    error: float  # by which the slacks miss the value
+class _Shifts:
+    """Proximal terms: one on x, against negative curvature, and one on all unknowns, at a fold."""
 
+    def __init__(self, system: Scaled, corrects_inertia: bool) -> None:
+        self._system, self._corrects_inertia = system, corrects_inertia
+        self._now = np.zeros(2)
+        self._last_needed = np.zeros(2)
 
-def _direction(
-    sides: _Sides, solve: Solve, now: _State, targets: Array
-) -> tuple[Array, Array, Array, float]:
-    """Newton's step towards distances * slacks = targets, and how far it can go."""
-    distances = sides.distances(now.z)
-    step = solve(sides.gather(sides.sign * targets / distances) - now.value)
-    closing = sides.sign * step[sides.index]
-    change = (targets - now.slacks * closing) / distances - now.slacks
-    return step, closing, change, min(_longest(distances, closing), _longest(now.slacks, change))
+    def factor(self, jacobian: Jacobian, diagonal: Array, fixed: Array) -> Factors:
+        """A monotone system has no negative pivot. A player's convexity on its constraints' null
+        space shows as equally many in x and in the multipliers.
+        """
+        system, n, size = self._system, self._system.n, len(diagonal)
+        while True:
+            shift = diagonal + (max(system.least_shift, _LEAST_SHIFT) + self._now[1])
+            shift[:n] += self._now[0]
+            solve = system.factor(jacobian, shift, fixed)
+            if not self._corrects_inertia or self._now.max() >= _MOST_SHIFT:
+                return solve
+            negative = solve.pivots() < _NEGATIVE
+            excess = int(negative[:n].sum()) - int(negative[n:size].sum())
+            in_borders = int(negative[size:].sum())  # each may stand for one of either kind
+            if abs(excess) <= in_borders and (excess + in_borders) % 2 == 0:
+                return solve
+            which = int(excess < 0)
+            needed = max(_RISE * self._now[which], self._last_needed[which] / _FALL, _FIRST_SHIFT)
+            self._now[which] = self._last_needed[which] = needed
 
-
-def _inside(system: Scaled, sides: _Sides, z: Array, margin: float) -> tuple[Array, Array, Array]:
-    """z moved off its bounds, its value, and slacks to match."""
-    room = np.minimum(margin, (system.ceiling - system.floor) / 4)
-    if margin <= WARM:  # a variable that is pressed on its bound moves less
-        room /= np.fmax(1.0, np.abs(system.value(z)) / margin).clip(max=1e6)
-    z = clip(z, system.floor + room, system.ceiling - room)
-    value = system.value(z)
-    if margin <= WARM:  # perfectly centred, which halves the iterations
-        return z, value, margin**2 / sides.distances(z)
-    least = margin * np.minimum(1, margin / sides.distances(z))
-    return z, value, np.maximum(sides.sign * value[sides.index], 0.0) + least
-
-
-def probe(system: Scaled, n: int) -> float:
-    """How far the first n variables will move, judged by one full step, as in Mehrotra's start."""
-    sides = _Sides(system)
-    z, value, slacks = _inside(system, sides, system.start, 1.0)
-    solve = system.jacobian(z).factor(sides.gather(slacks / sides.distances(z)) + 1e-7, sides.fixed)
-    moves = np.abs(solve(-value))[sides.index[sides.index < n]]
-    return float(np.mean(moves)) if moves.size else 0.0
-
-
-def interior_point(system: Scaled, margin: float) -> Iterator[tuple[Array, float]]:
-    """Yields each iterate and its residual, until progress ends. It starts `margin` inside."""
-    sides = _Sides(system)
-    z, value, slacks = _inside(system, sides, system.start, margin)
-    distances = sides.distances(z)
-    count, short_steps, shift = max(len(slacks), 1), 0, max(system.least_shift, 1e-11)
-    now = _State(z, value, slacks, distances @ slacks / count, sides.error(value, slacks))
-    tolerated = 10 * max(1.0, now.error / max(now.mu, 1e-300))  # error for each unit of mu
-
-    def advance(solve: Solve, targets: Array) -> tuple[float, _State]:
-        step, _, change, longest = _direction(sides, solve, now, targets)
-        for length in min(1.0, 0.995 * longest) * 0.6 ** np.arange(20):
-            z, slacks = (
-                clip(now.z + length * step, system.floor, system.ceiling),
-                now.slacks + length * change,
+    def adapt(self, reach: float, length: float, now: State) -> None:
+        """After a step of `length`, where the bounds would have allowed `reach`."""
+        if length > _LONG:
+            self._now /= _FALL
+        elif length < _SHORT and self._corrects_inertia:
+            which, first = (
+                int(reach < _SHORT),
+                _RISE * _FIRST_SHIFT * min(1, max(now.mu, now.error)),
             )
-            value = system.value(z)
-            trial = _State(
-                z, value, slacks, sides.distances(z) @ slacks / count, sides.error(value, slacks)
-            )
-            if trial.error <= max((1 - 0.1 * length) * now.error, tolerated * trial.mu, 1e-13):
-                return length, trial
-        return 0.0, now
+            self._now[which] = min(max(_RISE * self._now[which], first), _MOST_SHIFT)
 
-    for _ in range(200):
+
+def _direction(barrier: Barrier, solve: Factors, now: State, least_mu: float) -> Direction:
+    affine = barrier.direction(solve, now, np.zeros(len(now.slacks)))
+    if not now.mu:
+        return affine
+    reach = min(1.0, affine.reach)
+    centring = (float(affine.products(now, reach).mean()) / now.mu) ** 3
+    mu = min(now.mu, max(max(centring, _LEAST_CENTRING) * now.mu, least_mu))
+    best = barrier.direction(solve, now, mu - reach * affine.of_distances * affine.of_slacks)
+    if best.reach < _SHORT:  # the corrector may mislead; a plain, well centred step cannot
+        centre = max(mu, now.mu / 2)
+        centred = barrier.direction(solve, now, np.full(len(now.slacks), centre))
+        if centred.reach > best.reach:
+            best, mu = centred, centre
+    for _ in range(_CORRECTORS):
+        if best.reach > 1 - _SHORT:
+            break
+        products = best.products(now, min(1.0, 1.5 * best.reach + 0.2))
+        change = np.maximum(clip(products, mu / _CENTRED, mu * _CENTRED) - products, -_CENTRED * mu)
+        corrected = barrier.direction(solve, now, best.targets + change)
+        if not corrected.reach > best.reach:
+            break
+        best = corrected
+    return best
+
+
+def interior_point(
+    system: Scaled, margin: float, corrects_inertia: bool = True
+) -> Iterator[tuple[Array, float]]:
+    """Yields each iterate and its residual, until progress ends. It starts with mu = margin**2."""
+    barrier, shifts = Barrier(system), _Shifts(system, corrects_inertia)
+    now = barrier.first_state(margin)
+    proportion = max(1.0, now.error / now.mu) if now.mu else 1.0
+    level, deadline = np.inf, _PATIENCE
+    for iteration in range(_MOST_STEPS):
         residual = largest(natural_residual(system, now.z, now.value))
         system.watch(residual, now.z)
         yield now.z, residual
-        if now.error == np.inf or short_steps >= 8 or max(now.mu, now.error) < 1e-16:
+        merit = max(now.mu, now.error / proportion)
+        if merit < level / 2:
+            level, deadline = merit, iteration + _PATIENCE
+        if not _EXHAUSTED < merit < np.inf or iteration > deadline or largest(now.z) > _DIVERGED:
             return
-        distances = sides.distances(now.z)
-        barrier = sides.gather(now.slacks / distances)
-        solve = system.jacobian(now.z).factor(barrier + shift, sides.fixed)
-        _, closing, change, reach = _direction(sides, solve, now, 0 * distances)
-        reach = min(1.0, reach)
-        predicted = float((distances + reach * closing) @ (now.slacks + reach * change)) / count
-        centring = min(1.0, max((predicted / max(now.mu, 1e-300)) ** 3, 1e-3))
-        length, trial = advance(solve, centring * now.mu - reach * closing * change)
-        if length < 0.1:  # the corrector may mislead; a plain, well centred step cannot
-            centred = advance(solve, np.full(len(distances), max(centring, 0.5) * now.mu))
-            length, trial = max((length, trial), centred, key=lambda move: move[0])
-        if length < 0.1 and now.mu < 1e-3:  # this late, the factors are to blame
-            shift = min(10 * shift, 1e-5)
-        now, short_steps = trial, short_steps + 1 if length < 0.03 else 0
+        jacobian = system.jacobian(now.z)
+        solve = shifts.factor(jacobian, barrier.diagonal(now), barrier.fixed)
+        direction = _direction(barrier, solve, now, _LAG * now.error / proportion)
+        reach, linear = min(1.0, _TO_BOUNDARY * direction.reach), jacobian.times(direction.step)
+        for length in reach * _BACKTRACKS:
+            z = clip(now.z + length * direction.step, system.floor, system.ceiling)
+            trial = barrier.state(z, now.slacks + length * direction.of_slacks)
+            departure = barrier.size(trial.value - now.value - length * linear)
+            allowed = max(length * now.error / 2, _NONLINEARITY * proportion * trial.mu)
+            if departure <= max(allowed, system.least_shift * _FIRST_SHIFT):
+                break
+        else:
+            length, trial = 0.0, now
+        shifts.adapt(reach, length, now)
+        now = trial

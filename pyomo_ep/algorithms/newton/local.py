@@ -1,150 +1,186 @@
 """Newton from one point. It is ep_newton, DIRECT's local search and every method's polish."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pyomo_ep.algorithms.newton.interior import WARM, interior_point, probe
+from pyomo_ep.algorithms.newton.interior import COLD, WARM, interior_point
+from pyomo_ep.algorithms.newton.plain import plain_newton
 from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.algorithms.newton.semismooth import NEAR, continuation, newton, settle
+from pyomo_ep.algorithms.newton.start import defined_point, off_the_bounds, starting_point
+from pyomo_ep.algorithms.responses import play_best_replies
 from pyomo_ep.algorithms.run import Run
-from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.kkt import kkt_system
-from pyomo_ep.core.matrices import DENSE_LIMIT
+from pyomo_ep.verification.residual import Defect
 
-
-def defined_point(run: Run, x: Array) -> Array:
-    """x, or a point near it at which the model has finite values."""
-    problem, system = run.problem, kkt_system(run.problem)
-
-    def is_defined(point: Array) -> bool:
-        value = system.value(system.point(point))
-        return largest(value) < 1e100 and largest(problem.terms_at(point)) < np.inf
-
-    if is_defined(x):
-        return x
-    towards = [x + share * (problem.middle - x) for share in (1e-2, 0.5, 0.9, 1.0)]
-    scattered = problem.scatter(problem.middle, 200 if problem.n <= DENSE_LIMIT else 5, run.rng)
-    return next(filter(is_defined, [*towards, *scattered]), x)
+EXACT = 1e-13  # the verdict's residual at which nothing is left to polish
+_PROMISING = 1e-2  # a scaled residual from which the polish is worth trying
+_CROSSOVER = 1e-5  # the scaled residual at which the interior iterates show the active set
+_CONVERGED = 1e-5  # a scaled residual that only old units can have kept from being smaller
+_DIVERGED = 1e30
+_MOST_LEADS = 20
+_RESCALINGS = 12  # of a method whose iterates outgrow its units
+_BRIEF, _PERSISTENT = 3, 50  # steps without progress that plain Newton is allowed
 
 
 def sharpen(run: Run, z: Array, stage: str | None, patience: int = 4) -> tuple[Array, bool]:
-    """Newton, with new units whenever it has moved far. Also says whether it converged."""
-    for attempt in range(12):
+    """Semismooth Newton, in new units until the verdict's measure agrees that it has converged."""
+    for _ in range(_RESCALINGS):
         system = Scaled(run, z, stage)
-        scaled, residual = newton(system, system.start, 80, patience)
+        scaled, residual = newton(system, system.start, patience)
         z = system.unscale(scaled)
-        is_blunt = attempt < 2 and 1e-12 < residual < 1e-5  # the slopes may have outgrown the units
-        if not (is_blunt or system.is_stale(scaled)) or largest(z) > 1e30:
+        if residual < _CONVERGED and run.measure(z).residual < NEAR:
+            return z, True
+        has_old_units = residual < _CONVERGED or system.is_stale(scaled)
+        if not has_old_units or largest(z) > _DIVERGED or np.array_equal(scaled, system.start):
             break
-    return z, residual < 10 * NEAR
-
-
-def _follow_central_path(system: Scaled, margin: float) -> tuple[Array, float]:
-    """The best point, or the last one if none came near a solution, and its residual."""
-    best, least, threshold = system.start, np.inf, 1e-5
-    for z, residual in interior_point(system, margin):
-        if residual <= threshold:  # the active set shows
-            threshold = residual / 10
-            z, residual = settle(system, z)
-        if residual < least or least > 1e-3:
-            best, least = z, residual
-        if residual < NEAR / 100:
-            break
-    return system.unscale(best), least
+    return z, residual < _CONVERGED
 
 
 class LocalSearch:
-    """Each move offers the points that it reaches to the run.
+    """Each stage starts from a point z, and offers the run the points that it reaches.
 
     With `stage`, its steps are not iterations of the run, and what it finds goes by that name.
     """
 
     def __init__(self, run: Run, stage: str | None = None) -> None:
         self._run, self._stage, self._system = run, stage, kkt_system(run.problem)
-        self.is_small = len(self._system.lower) <= DENSE_LIMIT
 
     def _shown(self, name: str) -> str | None:
         return name if self._stage is None else None
 
-    def newton(self, z: Array, name: str = "newton", patience: int = 4) -> None:
-        run = self._run
-        z, converged = sharpen(run, z, self._shown(name), patience)
-        if converged or not self.is_small or len(z) > run.problem.n:
-            run.offer(self._stage or name, run.measure(z))
+    def _offer(self, name: str, z: Array, residual: float) -> None:
+        """`residual` is the stage's own. The polish goes on until the verdict's is small."""
+        run, shown = self._run, self._shown(name)
+        if residual > _PROMISING:
+            return
 
-    def _inside(self, z: Array, room: Array | float, name: str) -> Scaled:
-        """In the units of a point off the bounds: on them, slopes can be 0 or infinite."""
-        problem = self._run.problem
-        room = np.minimum(room, (problem.upper - problem.lower) / 4)
-        x = clip(z[: problem.n], problem.lower + room, problem.upper - room)
-        z = np.concatenate([defined_point(self._run, x), z[problem.n :]])
-        return Scaled(self._run, z, self._shown(name))
+        def settled(z: Array) -> Array:
+            system = Scaled(run, z, shown)
+            return system.unscale(settle(system, system.start)[0])
 
-    def interior(self, z: Array, margin: float = 1.0, attempts: int = 1) -> None:
-        """`margin` says how far from a solution z may be. A further attempt takes new units."""
-        name, run, n = "interior newton", self._run, self._run.problem.n
-        system = self._inside(z, margin, name)
-        if margin == 1 and 4 < (reach := probe(system, n)) < 1e9:
-            system = self._inside(z, reach, name)
-        for attempt in range(attempts):
-            if attempt:
-                system, margin = self._inside(z, 0.1, name), 0.3
-            z, residual = _follow_central_path(system, margin)
-            if residual < 1e-2 and (self.is_small or residual > NEAR):
-                z = sharpen(run, z, self._shown(name), 2)[0]
-            defect = run.measure(z)
-            run.offer(self._stage or name, defect)
-            if defect.residual <= run.settings.tol or largest(z) > 1e30:
+        def sharpened(z: Array) -> Array:
+            return sharpen(run, z, shown, 2)[0]
+
+        defect = run.measure(z)
+        for polish, goal in ((settled, EXACT), (sharpened, NEAR)):
+            if defect.residual > goal:
+                defect = min(defect, run.measure(polish(defect.z)), key=_residual)
+        run.offer(self._stage or name, defect)
+
+    def test(self, z: Array) -> None:
+        """Accept z as it is, if it is exact."""
+        if (defect := self._run.measure(z)).residual <= EXACT:
+            self._run.offer(self._stage or "start", defect)
+
+    def newton(self, z: Array, patience: int = _BRIEF) -> None:
+        self._offer("newton", *plain_newton(self._run, z, self._shown("newton"), patience))
+
+    def persistent_newton(self, z: Array) -> None:
+        self.newton(z, _PERSISTENT)
+
+    def cautious_newton(self, z: Array) -> None:
+        found = plain_newton(self._run, z, self._shown("newton"), _PERSISTENT, is_cautious=True)
+        self._offer("newton", *found)
+
+    def semismooth(self, z: Array, name: str = "newton", patience: int = 4) -> None:
+        z, converged = sharpen(self._run, z, self._shown(name), patience)
+        if converged:
+            self._offer(name, z, 0.0)
+
+    def _follow_central_path(self, z: Array, margin: float, corrects_inertia: bool = True) -> Array:
+        """Gives the best point, or the last one if none came near a solution."""
+        name = "interior newton"
+        system = Scaled(self._run, z, self._shown(name))
+        best, least, threshold = system.start, np.inf, _CROSSOVER
+        for point, residual in interior_point(system, margin, corrects_inertia):
+            if residual <= threshold:
+                threshold = residual / 10
+                point, residual = settle(system, point)
+            if residual < least or least > _PROMISING / 10:
+                best, least = point, residual
+            if residual < NEAR / 100:
                 break
+        self._offer(name, system.unscale(best), least)
+        return system.unscale(best)
 
-    def continuation(self, z: Array, most: int) -> None:
-        for _ in range(8):
+    def interior(self, z: Array, margin: float = 1.0, corrects_inertia: bool = True) -> Array:
+        """From `margin` times the variables' magnitudes inside the bounds."""
+        x = off_the_bounds(self._run, z[: self._run.problem.n], margin)
+        z = np.concatenate([x, z[len(x) :]])
+        return self._follow_central_path(z, COLD * margin, corrects_inertia)
+
+    def interior_twice(self, z: Array) -> None:
+        """The second time from where the first ended, in that point's units."""
+        z = self.interior(z)
+        self._run.require_feasible()
+        if largest(z) < _DIVERGED:
+            self.interior(self._system.point(z[: self._run.problem.n]), 0.3)
+
+    def uncorrected_interior(self, z: Array) -> None:
+        """It can reach the solutions that repel, which the inertia correction steers away from."""
+        self.interior(z, corrects_inertia=False)
+
+    def resume(self, z: Array) -> None:
+        """From near a solution, with its multipliers: of earlier data, or of another method."""
+        self._follow_central_path(z, WARM)
+
+    def warm_start(self, z: Array) -> None:
+        if self._run.multipliers is not None:
+            self.resume(z)
+
+    def continuation(self, z: Array, most: int = 200) -> None:
+        for _ in range(_RESCALINGS):
             system = Scaled(self._run, z, self._shown("continuation"))
             scaled = continuation(system, system.start, most)
             z = system.unscale(scaled)
             if not system.is_stale(scaled):
                 break
-        self.newton(z, "continuation")
+        self.semismooth(z, "continuation")
+
+    def best_replies(self, z: Array) -> None:
+        if (x := play_best_replies(self._run, z[: self._run.problem.n])) is not None:
+            LocalSearch(self._run, self._stage or "best replies").quick(x)
 
     def quick(self, x: Array) -> None:
-        """The moves that suit a search from many points."""
+        """The stages that suit a search from many points."""
         z = self._system.point(defined_point(self._run, x))
-        if self.is_small:
-            self.newton(z, patience=2)
-        if len(z) > len(x) or not self.is_small:
-            self.interior(z)
+        self.semismooth(z, patience=2)
+        if len(z) > len(x):
+            self.interior(z, 0.1)
         else:
             self.continuation(z, 100)
 
-    def thorough(self, x: Array, multipliers: Array | None = None) -> None:
-        """Every move, cheapest first, and then the same from any better reply that showed."""
-        run, problem = self._run, self._run.problem
-        z = self._system.point(defined_point(run, x), multipliers)
-        if self.is_small:
-            self.newton(z, patience=2)
-        elif multipliers is not None:
-            self.resume(z)
-        if self.is_small and len(z) == problem.n:
-            self.continuation(z, 200)
-            self.interior(z, attempts=2)
-        else:
-            self.interior(z, attempts=4 if self.is_small else 2)
-            run.require_feasible()
-            self.continuation(z, 200 if self.is_small else max(40, 200_000 // len(z)))
-        self.follow_leads()
-
-    def resume(self, z: Array) -> None:
-        """For a large model, from near a solution: of earlier data, or of another method."""
-        run, system = self._run, Scaled(self._run, z, self._shown("newton"))
-        scaled, residual = settle(system, system.start)
-        if residual < NEAR:
-            run.offer(self._stage or "newton", run.measure(system.unscale(scaled)))
-        name = "interior newton"
-        reached, _ = _follow_central_path(Scaled(run, z, self._shown(name)), WARM)
-        run.offer(self._stage or name, run.measure(reached))
-        self.interior(z, margin=0.05)
+    def thorough(self) -> None:
+        """Every stage from the model's values, and a quick search from any better reply."""
+        z = starting_point(self._run)
+        for stage in STAGES:
+            stage(self, z)
+            self.follow_leads()
 
     def follow_leads(self) -> None:
-        for _ in range(20):
+        for _ in range(_MOST_LEADS):
             if not self._run.leads:
                 break
             self.quick(self._run.leads.pop())
+
+
+def _residual(defect: Defect) -> float:
+    return defect.residual
+
+
+# The strategy from one point, cheapest first. It is the same at every size.
+STAGES: tuple[Callable[[LocalSearch, Array], object], ...] = (
+    LocalSearch.test,
+    LocalSearch.newton,
+    LocalSearch.warm_start,
+    LocalSearch.interior_twice,
+    LocalSearch.persistent_newton,
+    LocalSearch.semismooth,
+    LocalSearch.continuation,
+    LocalSearch.cautious_newton,
+    LocalSearch.uncorrected_interior,
+    LocalSearch.best_replies,
+)

@@ -8,26 +8,33 @@ from pyomo_ep.core.arrays import Array
 from pyomo_ep.verification.residual import Defect
 
 _HANDOVER = 1e-3  # the residual at which a method's point is left to the polish
+_NEAR_MARGIN = 0.03  # of the interior method, from such a point
 
 
 class Polish:
-    """Watches a method's iterates, and ends the run once one is, or sharpens to, an equilibrium."""
+    """Watches a method's iterates, and ends the run once one is, or sharpens to, an equilibrium.
 
-    def __init__(self, run: Run, stage: str) -> None:
+    It also tries when `patience` iterates gain less than a digit, and then waits thrice as long.
+    """
+
+    def __init__(self, run: Run, stage: str, patience: int = 100) -> None:
         self._run, self._stage = run, stage
-        self._threshold, self._calls, self._next_try = _HANDOVER, 0, 100
+        self._threshold, self._patience = _HANDOVER, patience
+        self._level, self._idle = np.inf, 0
 
     def check(self, x: Array, multipliers: Array) -> None:
         run = self._run
         defect = run.measure(np.concatenate([x, multipliers]))
-        self._calls += 1
+        self._idle += 1
+        if defect.residual < self._level / 10:
+            self._level, self._idle = defect.residual, 0
         if not run.settings.polish:
             run.offer(self._stage, defect)
         elif defect.residual <= self._threshold:
             self._threshold = defect.residual / 10
             self._sharpen(defect)
-        elif self._calls >= self._next_try:  # the method is slow here
-            self._next_try *= 3
+        elif self._idle >= self._patience:
+            self._patience *= 3
             self._sharpen(defect)
 
     def last_chance(self, x: Array, multipliers: Array) -> None:
@@ -40,8 +47,9 @@ class Polish:
     def _sharpen(self, defect: Defect) -> None:
         is_close = defect.residual <= _HANDOVER
         search = LocalSearch(self._run, self._stage if is_close else f"{self._stage}, then newton")
-        if search.is_small:
-            search.newton(defect.z)
-        else:
+        search.newton(defect.z)
+        if is_close:
             search.resume(defect.z)
-        search.interior(defect.z, margin=1e-2 if is_close else 1.0)
+        search.interior(defect.z, margin=_NEAR_MARGIN if is_close else 1.0)
+        search.semismooth(defect.z)
+        search.follow_leads()

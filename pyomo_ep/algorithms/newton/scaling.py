@@ -1,19 +1,59 @@
-"""The KKT system in units in which its variables and its conditions are all of order 1."""
+"""The KKT system in units in which its unknowns and its conditions are all of order 1."""
 
 import numpy as np
 
 from pyomo_ep.algorithms.run import Run
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest, typical
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest, power_of_two, typical
 from pyomo_ep.core.kkt import kkt_system
-from pyomo_ep.core.matrices import DenseJacobian, Jacobian
-from pyomo_ep.core.problem import SHARED, Problem
+from pyomo_ep.core.magnitudes import magnitudes
+from pyomo_ep.core.matrices import DenseJacobian, Factors, Jacobian
+from pyomo_ep.core.problem import Problem
 
-_SPREAD = 100.0  # conditions within this factor of the median share one scale
+# Costs within these factors of their block's, and blocks within this of the model's, share a scale.
+_SPREAD, _BLOCK_SPREAD = 100.0, 10.0
+_STALE = 16.0  # the factor by which a variable may outgrow its unit
+# Added to the diagonal, so that a step exists when rows are redundant or a solution is not unique.
+# Sparse factors are taken without pivoting, and need about the square root of the rounding error.
+_DENSE_SHIFT, _SPARSE_SHIFT = 1e-13, 3e-8
 
 
-def _power_of_two(values: Array) -> Array:
-    """Scaling by these is exact, so a point on a bound stays on it."""
-    return np.exp2(np.round(np.log2(clip(finite_or(values, 1.0), 1e-150, 1e150))))
+def step_lengths(problem: Problem, x: Array) -> Array:
+    """The length of a large step in each variable, near x."""
+    width = problem.upper - problem.lower
+    return np.minimum(
+        np.maximum(magnitudes(problem), np.abs(x)), np.where(width > 0, width, np.inf)
+    )
+
+
+def _group_means(groups: Array, values: Array, count: int, default: float) -> Array:
+    """Geometric means of the positive values."""
+    is_used = (values > 0) & (values < np.inf)
+    members = np.bincount(groups, is_used, count)
+    logs = np.bincount(groups, np.log(np.where(is_used, values, 1.0)), count)
+    return np.where(members > 0, np.exp(logs / np.maximum(members, 1)), default)
+
+
+def _equilibrate(
+    problem: Problem, z: Array, value: Array, jacobian: Jacobian
+) -> tuple[Array, Array]:
+    """The sizes of the conditions, and those of the unknowns.
+
+    A condition's size is max(|J| c, |F|), for the step lengths c. Its product with its unknown's
+    size is a cost, and costs are made equal within a block, as far as `_SPREAD` allows.
+    """
+    structure, n, m = problem.structure, problem.n, problem.structure.m
+    lengths, kinks = step_lengths(problem, z[:n]), np.ones(len(z) - n - m)
+    moves = np.concatenate([lengths, np.abs(z[n : n + m]), kinks])
+    sizes = np.maximum(jacobian.magnitudes(moves), finite_or(np.abs(value), 0.0))
+    costs = sizes[:n] * lengths
+    common = typical(costs)
+    blocks = _group_means(structure.owner, costs, len(structure.kinds) + 1, common)
+    blocks = clip(np.full(len(blocks), common), blocks / _BLOCK_SPREAD, blocks * _BLOCK_SPREAD)
+    shared = blocks[structure.owner]
+    costs = np.where(costs > 0, clip(shared, costs / _SPREAD, costs * _SPREAD), shared)
+    sizes = np.where(sizes[n:] > 0, sizes[n:], 1.0)
+    prices = blocks[structure.row_owner] / sizes[:m]
+    return np.concatenate([costs / lengths, sizes]), np.concatenate([lengths, prices, kinks])
 
 
 class Scaled:
@@ -25,35 +65,30 @@ class Scaled:
     def __init__(self, run: Run, z: Array, stage: str | None = None) -> None:
         problem, self._run, self._stage = run.problem, run, stage
         self._system = system = kkt_system(problem)
+        self.n = problem.n
+        system.prepare(run.clock)
         run.count()
-        n, m = problem.n, problem.structure.m
-        value, jacobian, lengths = system.value(z), system.jacobian(z), problem.size(z[: problem.n])
-        energies = stationarity_scales(problem, z, value, jacobian, lengths, lengths) * lengths
-        energies = clip(np.full(n, typical(energies)), energies / _SPREAD, energies * _SPREAD)
-        rows, columns = energies / lengths, lengths
-        if len(z) > n:
-            sizes = jacobian.magnitudes(np.concatenate([lengths, np.zeros(len(z) - n)]))[n:]
-            sizes = np.maximum(sizes, 0.1 * finite_or(np.abs(value[n:]), 0.0))
-            sizes = np.where(sizes > 0, sizes, 1.0)
-            rows = np.concatenate([rows, sizes])
-            prices = _row_energies(problem, energies) / sizes[:m]
-            columns = np.concatenate([columns, prices, np.ones(len(z) - n - m)])
-        self._rows, self._columns = _power_of_two(1 / rows), _power_of_two(columns)
+        value, jacobian = system.value(z), system.jacobian(z)
+        rows, columns = _equilibrate(problem, z, value, jacobian)
+        self._rows, self._columns = power_of_two(1 / rows), power_of_two(columns)
         self.lower, self.upper = system.lower / self._columns, system.upper / self._columns
         self.floor, self.ceiling = system.floor / self._columns, system.ceiling / self._columns
-        # Sparse factors are taken without pivoting, which needs more of a shift to be stable.
-        self.least_shift = 1e-13 if isinstance(jacobian, DenseJacobian) else 3e-8
-        self.start, self._first = z / self._columns, (value, jacobian)
+        self.least_shift = _DENSE_SHIFT if isinstance(jacobian, DenseJacobian) else _SPARSE_SHIFT
+        self.start, self._value, self._jacobian = z / self._columns, value, jacobian
 
     def value(self, z: Array) -> Array:
         if z is self.start:
-            return self._rows * self._first[0]
+            return self._rows * self._value
         self._run.count()
         return self._rows * self._system.value(z * self._columns)
 
     def jacobian(self, z: Array) -> Jacobian:
-        plain = self._first[1] if z is self.start else self._system.jacobian(z * self._columns)
+        plain = self._jacobian if z is self.start else self._system.jacobian(z * self._columns)
         return plain.scaled(self._rows, self._columns)
+
+    def factor(self, jacobian: Jacobian, shift: Array | float, pinned: Array) -> Factors:
+        """As the Jacobian's own, but within the run's time limit."""
+        return jacobian.factor(shift, pinned, self._run.clock)
 
     def unscale(self, z: Array) -> Array:
         return z * self._columns
@@ -66,50 +101,5 @@ class Scaled:
     def is_stale(self, z: Array) -> bool:
         """Whether z is of another size than the point that set the units."""
         problem = self._run.problem
-        ratio = problem.size(self.unscale(z)[: problem.n]) / self._columns[: problem.n]
-        return largest(np.log2(ratio)) > 4
-
-
-def _row_energies(problem: Problem, energies: Array) -> Array:
-    structure = problem.structure
-    by_block = np.full(len(structure.kinds) + 1, typical(energies))
-    for block in set(structure.row_owner.tolist()) - {SHARED}:
-        by_block[block] = typical(energies[structure.columns[block]], by_block[SHARED])
-    return by_block[structure.row_owner]
-
-
-def _block_maxima(problem: Problem, values: Array) -> Array:
-    maxima = np.zeros(len(problem.structure.kinds))
-    np.maximum.at(maxima, problem.structure.owner, values)
-    return maxima[problem.structure.owner]
-
-
-def stationarity_scales(
-    problem: Problem, z: Array, value: Array, jacobian: Jacobian, lengths: Array, cross: Array
-) -> Array:
-    """The size of each variable's condition, if it moves by `lengths` and others by `cross`."""
-    structure = problem.structure
-    n, m = structure.n, structure.m
-    x, extra = z[:n], np.zeros(len(z) - n)
-    moves = np.concatenate([cross, np.zeros(m), np.ones(len(extra) - m)])
-    scales = jacobian.magnitudes(moves)[:n] + np.abs(jacobian.diagonal()[:n]) * (lengths - cross)
-    if m:
-        value = kkt_system(problem).value(np.concatenate([x, np.zeros(m), z[n + m :]]))
-    explained = jacobian.magnitudes(np.concatenate([np.abs(x), extra]))[:n]
-    scales += finite_or(np.maximum(np.abs(value[:n]) - explained, 0.0), 0.0)
-    if not m and scales.all():
-        return scales
-    ceiling = _block_maxima(problem, scales)
-    if not scales.all():  # a variable that costs nothing is measured as its fellows are
-        for block in np.unique(structure.owner[scales == 0]):
-            columns = structure.columns[block]
-            fellows = typical(scales[columns], typical(scales))
-            scales[columns] = np.where(scales[columns] > 0, scales[columns], fellows)
-    if m:
-        # Multipliers count only up to the ceiling, or huge ones that cancel would excuse anything.
-        def pull(multipliers: Array) -> Array:
-            return jacobian.magnitudes(np.concatenate([np.zeros(n), multipliers, extra[m:]]))[:n]
-
-        floor = np.where(pull(np.ones(m)) > 0, 1e-7 * ceiling, 0.0)
-        scales += clip(finite_or(pull(np.abs(z[n : n + m])), 0.0), floor, ceiling)
-    return scales
+        ratio = step_lengths(problem, self.unscale(z)[: problem.n]) / self._columns[: problem.n]
+        return largest(np.log(ratio)) > np.log(_STALE)

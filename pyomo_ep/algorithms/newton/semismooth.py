@@ -1,95 +1,141 @@
-"""Semismooth Newton on the natural residual, and its pseudo-transient continuation."""
+"""Semismooth Newton on the natural residual z - clip(z - F), in three forms.
+
+`newton` has a monotone line search, `settle` has none, and `continuation` follows a flow.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_ep.algorithms.newton.scaling import Scaled
-from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.arrays import Array, clip, largest, norm
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Jacobian
 
 ROUNDING = 1e-15
 NEAR = 1e-9  # a residual from which a step that gains little has met rounding error
+_SETTLED = 1e-14  # the share of a condition's terms that a sum of rounding errors leaves
+
+_BESIDE = 1e-13  # the distance from a bound that is rounding error, under a much larger condition
+_PRESSED = 1e4
+
+_MOST_STEPS = 80
+_FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.005)
+_ARMIJO = 1e-4
+_SLOW = 0.7  # a step that leaves more than this share of the residual gains little
+# The shift is the damping times the residual, with the residual kept between _FADED and 1.
+_LEAST_DAMPING, _MOST_DAMPING, _FADED = 1e-7, 1e3, 1e-6
+_AT_REST = 1e-7  # a step, or the flow's residual, from which Newton converges in one more
+
+_MOST_SETTLING = 30
+_SETTLING_PATIENCE = 4  # steps in which the residual must halve
+_LOST = 1e-2  # a residual that no change of a few active bounds explains
+
+_MOST_RETRIES = 12  # of a time step, each a quarter as long
 
 
-def _norm(vector: Array) -> float:
-    norm = float(np.sqrt(vector @ vector))
-    return norm if norm == norm else np.inf
+@dataclass(frozen=True)
+class _Iterate:
+    z: Array
+    value: Array
+    residual: Array
+    size: float  # the residual's Euclidean norm
+
+    @staticmethod
+    def at(system: Scaled, z: Array) -> "_Iterate":
+        value = system.value(z)
+        residual = natural_residual(system, z, value)
+        return _Iterate(z, value, residual, norm(residual))
+
+    def moved(self, system: Scaled, step: Array) -> "_Iterate":
+        return _Iterate.at(system, clip(self.z + step, system.floor, system.ceiling))
 
 
-def _step(jacobian: Jacobian, value: Array, residual: Array, shift: float, pinned: Array) -> Array:
-    """The pinned variables go to their bounds, and the rest take a shifted Newton step."""
-    if not pinned.any():
-        return jacobian.factor(shift, pinned)(-value)
-    to_bounds = np.where(pinned, -residual, 0.0)
-    right = np.where(pinned, 0.0, -value - jacobian.times(to_bounds))
-    return to_bounds + jacobian.factor(shift, pinned)(right)
+def _step(
+    system: Scaled, jacobian: Jacobian, now: _Iterate, shift: float, held: Array | bool = False
+) -> Array:
+    """The variables whose bound is active go to it, and the rest take a shifted Newton step."""
+    is_active = now.residual != now.value
+    solve = system.factor(jacobian, shift, is_active | held)
+    if not is_active.any():
+        return solve(-now.value)
+    to_bounds = np.where(is_active > held, -now.residual, 0.0)
+    return to_bounds + solve(-now.value - jacobian.times(to_bounds))
 
 
-def _snap(system: Scaled, z: Array, value: Array) -> Array:
+def is_exact(jacobian: Jacobian, z: Array, residual: Array) -> bool:
+    """Whether each residual is rounding error, beside the terms |J| |z| of its condition."""
+    if largest(residual) > NEAR:
+        return False
+    return bool(np.all(np.abs(residual) <= _SETTLED * jacobian.magnitudes(np.abs(z)) + ROUNDING**2))
+
+
+def snap(system: Scaled, z: Array, value: Array) -> Array:
     """Puts on their bounds the variables that rounding has left beside them."""
     for bound, sign in ((system.lower, 1), (system.upper, -1)):
         distance = np.abs(z - bound)
-        z = np.where((distance < 1e-13) & (sign * value > 1e4 * distance), bound, z)
+        z = np.where((distance < _BESIDE) & (sign * value > _PRESSED * distance), bound, z)
     return z
 
 
-def newton(system: Scaled, z: Array, most: int, patience: int = 4) -> tuple[Array, float]:
+def _line_search(system: Scaled, now: _Iterate, step: Array) -> tuple[float, _Iterate]:
+    for fraction in _FRACTIONS if now.size > NEAR else (1.0,):
+        trial = now.moved(system, fraction * step)
+        if trial.size < (1 - _ARMIJO * fraction) * now.size:
+            return fraction, trial
+    return 0.0, now
+
+
+def newton(system: Scaled, z: Array, patience: int) -> tuple[Array, float]:
     """The last point and its residual. It gives up after `patience` steps that gain little.
 
     The shift fades with the residual. It lets the step exist when rows are redundant or the
     solution is not unique, and it grows when a step fails.
     """
-    value = system.value(z)
-    residual = natural_residual(system, z, value)
-    norm, damping, slow = _norm(residual), 1e-7, 0
-    for _ in range(most):
-        system.watch(norm, z)
-        if norm == 0 or norm == np.inf or slow >= patience:
+    now, damping, slow = _Iterate.at(system, z), _LEAST_DAMPING, 0
+    for _ in range(_MOST_STEPS):
+        system.watch(now.size, now.z)
+        if now.size in (0, np.inf) or slow >= patience:
             break
-        jacobian, before = system.jacobian(z), norm
-        while norm == before and damping < 1e3:
-            shift = max(damping * min(max(norm, 1e-6), 1.0), system.least_shift)
-            step = _step(jacobian, value, residual, shift, residual != value)
-            for fraction in (1.0, 0.5, 0.2, 0.05, 0.005) if norm > NEAR else (1.0,):
-                trial = clip(z + fraction * step, system.floor, system.ceiling)
-                trial_value = system.value(trial)
-                trial_residual = natural_residual(system, trial, trial_value)
-                if (trial_norm := _norm(trial_residual)) < (1 - 1e-4 * fraction) * norm:
-                    z, value, residual, norm = trial, trial_value, trial_residual, trial_norm
-                    break
-            else:
-                if norm < 100 * ROUNDING * np.sqrt(len(z)):
-                    break
-                damping = 1e3 * shift / min(max(norm, 1e-6), 1.0)
-        if norm == before or (norm < ROUNDING and np.abs(step).max() < 1e-7):
-            if norm < before:
-                system.watch(norm, z)
+        jacobian, before, fade = system.jacobian(now.z), now, min(max(now.size, _FADED), 1.0)
+        while damping < _MOST_DAMPING:
+            shift = max(damping * fade, system.least_shift)
+            step = _step(system, jacobian, now, shift)
+            fraction, now = _line_search(system, now, step)
+            if fraction or now.size < _BESIDE * np.sqrt(len(z)):
+                break
+            damping = _MOST_DAMPING * shift / fade
+        if now is before:
             break
-        slow = slow + 1 if norm > 0.7 * before else 0
+        if now.size < ROUNDING and largest(step) < _AT_REST:
+            system.watch(now.size, now.z)
+            break
+        slow = slow + 1 if now.size > _SLOW * before.size else 0
         if fraction == 1:
-            damping = max(damping / 100, 1e-7)
-    return _snap(system, z, value), norm
+            damping = max(damping / 100, _LEAST_DAMPING)
+    return snap(system, now.z, now.value), now.size
 
 
 def settle(system: Scaled, z: Array) -> tuple[Array, float]:
-    """Active-set steps from a point near a solution: the best point and its residual.
+    """Active-set steps from a point near a solution: the best point and its largest residual.
 
-    There is no line search, as the residual rises for a step whenever the active set changes.
+    There is no line search, as the residual rises for a step whenever the active set changes. A
+    variable that a step carried past its bound is held there for the next.
     """
     best, least, held, idle = z, np.inf, np.zeros(len(z), bool), 0
-    for _ in range(30):
-        value = system.value(z)
-        residual = natural_residual(system, z, value)
-        norm = largest(residual)
-        system.watch(norm, z)
-        idle = 0 if norm < least / 2 else idle + 1
-        if norm < least:
-            best, least = _snap(system, z, value), norm
-        if norm < ROUNDING or norm > max(10 * least, 1e-2) or idle > (0 if least < 1e-12 else 4):
+    for _ in range(_MOST_SETTLING):
+        now = _Iterate.at(system, z)
+        worst = largest(now.residual)
+        system.watch(worst, z)
+        idle = 0 if worst < least / 2 else idle + 1
+        if worst < least:
+            best, least = snap(system, z, now.value), worst
+        patience = 0 if least < 100 * _SETTLED else _SETTLING_PATIENCE
+        if worst > max(10 * least, _LOST) or idle > patience:
             break
-        pinned = (residual != value) | held
-        residual = np.where(held, 0.0, residual)
-        trial = z + _step(system.jacobian(z), value, residual, system.least_shift, pinned)
+        if is_exact(jacobian := system.jacobian(z), z, now.residual):
+            break
+        trial = z + _step(system, jacobian, now, system.least_shift, held)
         z = clip(trial, system.floor, system.ceiling)
         held = np.abs(z - trial) > ROUNDING
     return best, least
@@ -99,33 +145,24 @@ def continuation(system: Scaled, z: Array, most: int) -> Array:
     """Implicit Euler steps along dz/dt = -residual, which lengthen into Newton's.
 
     The residual may rise on the way, so this crosses the ridges at which a line search stops
-    (Kelley and Keyes, Convergence analysis of pseudo-transient continuation).
+    (Kelley and Keyes, Convergence analysis of pseudo-transient continuation). The time step is
+    `pace` over the largest residual, and the pace follows the error of the linear model.
     """
-    value = system.value(z)
-    residual = natural_residual(system, z, value)
-    norm, boldness = _norm(residual), 1.0
+    now, pace = _Iterate.at(system, z), 1.0
     for _ in range(most):
-        system.watch(norm, z)
-        if norm < 1e-7 or norm == np.inf or system.is_stale(z / 64 + system.start):
+        system.watch(now.size, now.z)
+        if not _AT_REST <= now.size < np.inf or system.is_stale(now.z / 64 + system.start):
             break
-        jacobian = system.jacobian(z)
-        for _ in range(12):
-            shift = np.abs(residual).max() / boldness
-            step = _step(jacobian, value, residual, shift, residual != value)
-            trial = clip(z + step, system.floor, system.ceiling)
-            trial_value = system.value(trial)
-            free = residual == value
-            surprise = _norm((trial_value - value - jacobian.times(trial - z))[free])
-            if (
-                surprise <= 2 * norm
-                and _norm(natural_residual(system, trial, trial_value)) < np.inf
-            ):
+        jacobian, is_free = system.jacobian(now.z), now.residual == now.value
+        for _ in range(_MOST_RETRIES):
+            trial = now.moved(system, _step(system, jacobian, now, largest(now.residual) / pace))
+            linear = now.value + jacobian.times(trial.z - now.z)
+            error = norm((trial.value - linear)[is_free]) / now.size
+            if error <= 2 and trial.size < np.inf:
                 break
-            boldness /= 4
+            pace /= 4
         else:
             break
-        boldness *= 2.0 if surprise < 0.1 * norm else 1.0 if surprise < 0.5 * norm else 0.7
-        z, value = trial, trial_value
-        residual = natural_residual(system, z, value)
-        norm = _norm(residual)
-    return z
+        pace *= 2.0 if error < 0.1 else 1.0 if error < 0.5 else 0.7
+        now = trial
+    return now.z

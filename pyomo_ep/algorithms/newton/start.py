@@ -1,0 +1,100 @@
+"""Where the Newton methods begin, when the model's values are missing or on their bounds."""
+
+import numpy as np
+
+from pyomo_ep.algorithms.newton.scaling import Scaled, step_lengths
+from pyomo_ep.algorithms.run import Run
+from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.magnitudes import magnitudes
+
+_OVERFLOW = 1e100  # a value from which products overflow
+_RETREATS = (1.0, 0.3, 0.1, 0.01, 1e-4)  # shares of a move, tried until the model is defined
+_SCATTERED = 30_000  # points times variables that are tried for a defined one, up to 200 points
+# Magnitudes are rough, and modellers choose units in which 1 is a fair start. So the usual start
+# of 1 stays, unless the magnitude is more than this factor away.
+_NEAR_ONE = 1e3
+_COMPLETING_STEPS = 6
+_COMPLETED = 1e-3  # a scaled step so short that the equations hold well enough for a start
+_LEAST_NORM = 1e6  # a shift that drowns the players' curvature, so that the step is the shortest
+
+
+def _is_defined(run: Run, x: Array) -> bool:
+    system = kkt_system(run.problem)
+    value = system.value(system.point(x))
+    return largest(value) < _OVERFLOW and largest(run.problem.terms_at(x)) < np.inf
+
+
+def defined_point(run: Run, x: Array) -> Array:
+    """x, or a point near it at which the model has finite values."""
+    problem = run.problem
+    if _is_defined(run, x):
+        return x
+    towards = [x + share * (problem.middle - x) for share in (1e-2, 0.5, 0.9, 1.0)]
+    scattered = problem.scatter(problem.middle, min(200, 5 + _SCATTERED // problem.n), run.rng)
+    for point in (*towards, *scattered):
+        run.clock.check()
+        if _is_defined(run, point):
+            return point
+    return x
+
+
+def scattered_points(run: Run, count: int) -> Array:
+    """Random starts, near and far in the variables' own magnitudes."""
+    problem = run.problem
+    return problem.scatter(problem.start, count, run.rng, step_lengths(problem, problem.start))
+
+
+def off_the_bounds(run: Run, x: Array, margin: float) -> Array:
+    """x, moved to `margin` times its magnitudes from its bounds, or as far as is defined."""
+    problem = run.problem
+    for share in _RETREATS:
+        room = np.minimum(share * margin * magnitudes(problem), (problem.upper - problem.lower) / 4)
+        if _is_defined(run, inside := clip(x, problem.lower + room, problem.upper - room)):
+            return inside
+    return defined_point(run, x)
+
+
+def starting_point(run: Run) -> Array:
+    """The model's values. A missing one is guessed from its magnitude, or from the equations."""
+    problem, system = run.problem, kkt_system(run.problem)
+    x, is_missing = problem.start, np.isnan(problem.values)
+    if is_missing.any():
+        sizes, half = magnitudes(problem), (problem.upper - problem.lower) / 2
+        is_far = is_missing & (np.abs(np.log(sizes)) > np.log(_NEAR_ONE))
+        for share in _RETREATS if is_far.any() else ():
+            room = np.minimum(share * sizes, half)
+            guess = np.where(is_far, clip(0 * x, problem.lower + room, problem.upper - room), x)
+            if _is_defined(run, guess):
+                x = guess
+                break
+    z = system.point(defined_point(run, x), run.multipliers)
+    is_free = is_missing & np.isinf(problem.lower) & np.isinf(problem.upper)
+    return _completed(run, z, is_free) if is_free.any() else z
+
+
+def _completed(run: Run, z: Array, is_free: Array) -> Array:
+    """Gauss-Newton steps in the free variables: states follow from the dynamics, say."""
+    structure, n = run.problem.structure, run.problem.n
+    is_paired = np.equal(structure.kinds, "vi")[structure.owner]
+    in_rows = is_free & ~is_paired & structure.equality.any()
+    kinks = np.zeros(len(z) - n - structure.m, bool)
+    for _ in range(_COMPLETING_STEPS if (in_rows | (is_free & is_paired)).any() else 0):
+        system = Scaled(run, z)
+        value, jacobian = system.value(system.start), system.jacobian(system.start)
+        defined = is_free & is_paired & (jacobian.diagonal()[:n] != 0)
+        equations = np.concatenate([defined, structure.equality & in_rows.any(), kinks])
+        if largest(value[equations]) < _COMPLETED:
+            break
+        pinned = ~equations
+        pinned[:n] = ~(defined | in_rows)
+        shift = np.full(len(z), system.least_shift / _LEAST_NORM)
+        shift[:n] = np.where(defined, system.least_shift, _LEAST_NORM)
+        step = system.factor(jacobian, shift, pinned)(np.where(equations, -value, 0.0))
+        step[n:] = 0.0
+        if not (
+            largest(step) > _COMPLETED and largest(system.value(system.start + step)) < _OVERFLOW
+        ):
+            break
+        z = system.unscale(system.start + step)
+    return z
