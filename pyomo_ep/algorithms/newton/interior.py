@@ -15,7 +15,6 @@ from pyomo_ep.core.arrays import Array, clip, largest
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Factors, Jacobian
 
-
 COLD, WARM = 0.3, 0.005  # margins: far from a solution, and beside one
 
 _MOST_STEPS = 300

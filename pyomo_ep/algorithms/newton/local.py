@@ -47,6 +47,7 @@ class LocalSearch:
 
     def __init__(self, run: Run, stage: str | None = None) -> None:
         self._run, self._stage, self._system = run, stage, kkt_system(run.problem)
+        self._is_boxed = largest(self._system.ceiling - self._system.floor) < np.inf
 
     def _shown(self, name: str) -> str | None:
         return name if self._stage is None else None
@@ -140,6 +141,15 @@ class LocalSearch:
                 break
         self.semismooth(z, "continuation")
 
+    def continuation_in_a_box(self, z: Array) -> None:
+        """Between finite bounds the flow cannot run away, and it is quicker than the barrier."""
+        if self._is_boxed:
+            self.continuation(z)
+
+    def continuation_elsewhere(self, z: Array) -> None:
+        if not self._is_boxed:
+            self.continuation(z)
+
     def best_replies(self, z: Array) -> None:
         if (x := play_best_replies(self._run, z[: self._run.problem.n])) is not None:
             LocalSearch(self._run, self._stage or "best replies").quick(x)
@@ -175,11 +185,12 @@ def _residual(defect: Defect) -> float:
 STAGES: tuple[Callable[[LocalSearch, Array], object], ...] = (
     LocalSearch.test,
     LocalSearch.newton,
+    LocalSearch.continuation_in_a_box,
     LocalSearch.warm_start,
     LocalSearch.interior_twice,
     LocalSearch.persistent_newton,
     LocalSearch.semismooth,
-    LocalSearch.continuation,
+    LocalSearch.continuation_elsewhere,
     LocalSearch.cautious_newton,
     LocalSearch.uncorrected_interior,
     LocalSearch.best_replies,
