@@ -1,14 +1,16 @@
 """The central path: a slack for each bound, and Newton's step towards distance * slack = mu."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.core.arrays import Array, clip, largest, norm
-from pyomo_ep.core.matrices import Factors
+from pyomo_ep.core.kkt import natural_residual
+from pyomo_ep.core.matrices import Factors, Jacobian
 
 _LEAST_DISTANCE = 1e-100  # keeps quotients finite where rounding puts a point on its bound
+_MOST_PRESSURE, _LEAST_SLACK = 1e6, 1e-2  # times the margin, which bound the first slacks
 _RESET = 2.0  # a slack within this factor of its condition's value is set to that value
 
 
@@ -48,7 +50,16 @@ class Barrier:
         self._index = np.concatenate([below, above])
         self._sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self._bound = np.concatenate([system.lower[below], system.upper[above]])
+        self.weights = np.ones(len(self.fixed))
         self._is_single = self._gather(np.ones(len(self._index)))[self._index] == 1
+
+    def reweigh(self, now: State, jacobian: Jacobian) -> State:
+        """From now on, measure errors against the slopes at this point, where they have grown."""
+        self.weights = 1 / np.maximum(1.0, jacobian.magnitudes(np.ones(len(now.z))))
+        return replace(now, error=self._error(now.value, now.slacks))
+
+    def _error(self, value: Array, slacks: Array) -> float:
+        return self.size(value - self._gather(self._sign * slacks))
 
     def _gather(self, values: Array) -> Array:
         return np.bincount(self._index, values, len(self.fixed))
@@ -57,28 +68,41 @@ class Barrier:
         return np.maximum(self._sign * (z[self._index] - self._bound), _LEAST_DISTANCE)
 
     def size(self, errors: Array) -> float:
-        """The root mean square, over the unknowns that are not fixed."""
-        return norm(np.where(self.fixed, 0.0, errors)) / np.sqrt(len(errors))
+        """The weighted root mean square, over the unknowns that are not fixed."""
+        return norm(np.where(self.fixed, 0.0, self.weights * errors)) / np.sqrt(len(errors))
 
     def state(self, z: Array, slacks: Array) -> State:
         value, distances = self._system.value(z), self._distances(z)
         exact = self._sign * value[self._index]
         is_near = self._is_single & (exact > slacks / _RESET) & (exact < slacks * _RESET)
         slacks = np.where(is_near, exact, slacks)
-        error = self.size(value - self._gather(self._sign * slacks))
+        error = self._error(value, slacks)
         return State(z, value, distances, slacks, distances @ slacks / max(len(slacks), 1), error)
 
     def first_state(self, margin: float) -> State:
-        """With mu near margin**2. An unknown that its condition presses on a bound moves less."""
+        """Off the bounds, with mu = margin**2, times the residual if that is above 1.
+
+        An unknown that its condition presses on a bound moves less.
+        """
         system, start = self._system, self._system.start
-        pressure = np.fmin(np.fmax(np.abs(system.value(start)), margin), 1e6 * margin)
-        room = np.minimum(margin**2 / pressure, (system.ceiling - system.floor) / 4)
+        value = system.value(start)
+        mu = margin**2 * min(
+            max(largest(natural_residual(system, start, value)), 1.0), _MOST_PRESSURE
+        )
+        pressure = np.fmin(np.fmax(np.abs(value), margin), _MOST_PRESSURE * margin)
+        # A row that holds keeps its true slack, and so goes on holding: it may guard a domain.
+        is_row = np.arange(len(value)) >= system.n
+        holds = is_row & (value > _LEAST_SLACK * margin)
+        pressure = np.where(holds, np.minimum(pressure, value), pressure)
+        room = np.minimum(
+            np.where(is_row, mu, margin**2) / pressure, (system.ceiling - system.floor) / 4
+        )
         z = clip(start, system.floor + room, system.ceiling - room)
         if largest(value := system.value(z)) == np.inf:
             z[: system.n] = start[: system.n]
             value = system.value(z)
         exact = self._sign * value[self._index]
-        return self.state(z, np.maximum(exact, margin**2 / self._distances(z)))
+        return self.state(z, np.maximum(exact, mu / self._distances(z)))
 
     def diagonal(self, now: State) -> Array:
         """What eliminating the slacks adds to the Jacobian."""

@@ -19,6 +19,7 @@ COLD, WARM = 0.3, 0.005  # margins: far from a solution, and beside one
 
 _MOST_STEPS = 300
 _PATIENCE = 30  # steps in which mu or the error must halve
+_LATE, _LATE_PATIENCE = 1e-5, 4  # below this residual, slow progress means rounding error
 _EXHAUSTED = 1e-16  # mu and the error, at which rounding rules
 _DIVERGED = 1e12
 _TO_BOUNDARY = 0.995
@@ -110,15 +111,15 @@ def interior_point(
     proportion = max(1.0, now.error / now.mu) if now.mu else 1.0
     level, deadline = np.inf, _PATIENCE
     for iteration in range(_MOST_STEPS):
-        residual = largest(natural_residual(system, now.z, now.value))
+        now = barrier.reweigh(now, jacobian := system.jacobian(now.z))
+        residual = largest(natural_residual(system, now.z, barrier.weights * now.value))
         system.watch(residual, now.z)
         yield now.z, residual
         merit = max(now.mu, now.error / proportion)
         if merit < level / 2:
-            level, deadline = merit, iteration + _PATIENCE
+            level, deadline = merit, iteration + (_PATIENCE if residual > _LATE else _LATE_PATIENCE)
         if not _EXHAUSTED < merit < np.inf or iteration > deadline or largest(now.z) > _DIVERGED:
             return
-        jacobian = system.jacobian(now.z)
         solve = shifts.factor(jacobian, barrier.diagonal(now), barrier.fixed)
         direction = _direction(barrier, solve, now, _LAG * now.error / proportion)
         reach, linear = min(1.0, _TO_BOUNDARY * direction.reach), jacobian.times(direction.step)

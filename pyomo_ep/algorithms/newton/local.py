@@ -52,23 +52,20 @@ class LocalSearch:
     def _shown(self, name: str) -> str | None:
         return name if self._stage is None else None
 
+    def _settled(self, name: str, z: Array) -> Defect:
+        system = Scaled(self._run, z, self._shown(name))
+        return self._run.measure(system.unscale(settle(system, system.start)[0]))
+
     def _offer(self, name: str, z: Array, residual: float) -> None:
         """`residual` is the stage's own. The polish goes on until the verdict's is small."""
-        run, shown = self._run, self._shown(name)
         if residual > _PROMISING:
             return
-
-        def settled(z: Array) -> Array:
-            system = Scaled(run, z, shown)
-            return system.unscale(settle(system, system.start)[0])
-
-        def sharpened(z: Array) -> Array:
-            return sharpen(run, z, shown, 2)[0]
-
-        defect = run.measure(z)
-        for polish, goal in ((settled, EXACT), (sharpened, NEAR)):
-            if defect.residual > goal:
-                defect = min(defect, run.measure(polish(defect.z)), key=_residual)
+        run, defect = self._run, self._run.measure(z)
+        if defect.residual > EXACT:
+            defect = min(defect, self._settled(name, z), key=_residual)
+        if defect.residual > NEAR:
+            sharper = sharpen(run, defect.z, self._shown(name), 2)[0]
+            defect = min(defect, run.measure(sharper), key=_residual)
         run.offer(self._stage or name, defect)
 
     def test(self, z: Array) -> None:
@@ -95,17 +92,19 @@ class LocalSearch:
         """Gives the best point, or the last one if none came near a solution."""
         name = "interior newton"
         system = Scaled(self._run, z, self._shown(name))
-        best, least, threshold = system.start, np.inf, _CROSSOVER
+        best, least, threshold = z, np.inf, _CROSSOVER
         for point, residual in interior_point(system, margin, corrects_inertia):
+            z = system.unscale(point)
             if residual <= threshold:
-                threshold = residual / 10
-                point, residual = settle(system, point)
+                threshold, defect = residual / 10, self._settled(name, z)
+                if defect.residual < NEAR / 100:
+                    self._run.offer(self._stage or name, defect)
+                    return defect.z
+                z, residual = defect.z, defect.residual
             if residual < least or least > _PROMISING / 10:
-                best, least = point, residual
-            if residual < NEAR / 100:
-                break
-        self._offer(name, system.unscale(best), least)
-        return system.unscale(best)
+                best, least = z, residual
+        self._offer(name, best, least)
+        return best
 
     def interior(self, z: Array, margin: float = 1.0, corrects_inertia: bool = True) -> Array:
         """From `margin` times the variables' magnitudes inside the bounds."""

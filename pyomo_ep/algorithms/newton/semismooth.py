@@ -120,12 +120,12 @@ def settle(system: Scaled, z: Array) -> tuple[Array, float]:
     """Active-set steps from a point near a solution: the best point and its largest residual.
 
     There is no line search, as the residual rises for a step whenever the active set changes. A
-    variable that a step carried past its bound is held there for the next.
+    variable that a step carried past its bound, or out of its domain, is held for the next.
     """
     best, least, held, idle = z, np.inf, np.zeros(len(z), bool), 0
+    now = _Iterate.at(system, z)
     for _ in range(_MOST_SETTLING):
-        now = _Iterate.at(system, z)
-        worst = largest(now.residual)
+        z, worst = now.z, largest(now.residual)
         system.watch(worst, z)
         idle = 0 if worst < least / 2 else idle + 1
         if worst < least:
@@ -136,8 +136,11 @@ def settle(system: Scaled, z: Array) -> tuple[Array, float]:
         if is_exact(jacobian := system.jacobian(z), z, now.residual):
             break
         trial = z + _step(system, jacobian, now, system.least_shift, held)
-        z = clip(trial, system.floor, system.ceiling)
-        held = np.abs(z - trial) > ROUNDING
+        now = _Iterate.at(system, clip(trial, system.floor, system.ceiling))
+        if now.size == np.inf:
+            is_undefined = ~np.isfinite(now.value) & (np.arange(len(z)) < system.n)
+            now = _Iterate.at(system, np.where(is_undefined, z, now.z))
+        held = np.abs(now.z - trial) > ROUNDING
     return best, least
 
 
