@@ -2,6 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class OutOfTime(Exception):
@@ -25,3 +28,24 @@ class Clock:
     def check(self) -> None:
         if self.remaining <= 0:
             raise OutOfTime
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Within this, every `checkpoint` answers to this clock."""
+        token = _enforced.set(self)
+        try:
+            yield
+        finally:
+            _enforced.reset(token)
+
+
+_enforced: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+
+def checkpoint(needed: float = 0.0) -> None:
+    """Raise OutOfTime unless `needed` seconds are left.
+
+    It is for work that is done on demand and then cached, which no caller can hand a clock.
+    """
+    if (clock := _enforced.get()) is not None and clock.remaining <= needed:
+        raise OutOfTime

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or
-from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.matrices import Layout
 from pyomo_ep.core.products import MINUS, PLUS, Entries, Plan, Summed
 from pyomo_ep.core.tape import Tape
@@ -74,7 +74,7 @@ class _Gradients:
         factors = np.broadcast_to(factors, len(rows))
         return self._plan.gather(rows, factors, self.starts[nodes], self.counts[nodes])
 
-    def propagate(self, levels: list[Array], copies: Array, clock: Clock) -> None:
+    def propagate(self, levels: list[Array], copies: Array) -> None:
         """By the chain rule. `copies` says how often each gradient is needed, parents apart."""
         tape = self._tape
         parents = np.bincount(
@@ -82,7 +82,7 @@ class _Gradients:
         )
         copies = copies + parents + ((parents > 0) & (tape.level % _CHAIN == 0))
         for edges in levels:
-            clock.check()
+            checkpoint()
             entries = self.times(
                 tape.parent[edges], self._partials.start + edges, tape.child[edges]
             )
@@ -148,7 +148,7 @@ class _Assembly:
 class BorderedJacobian:
     """The Jacobian of (gradient in y at y = x, -rows, slacks), with its borders."""
 
-    def __init__(self, lagrangian: Lagrangian, clock: Clock) -> None:
+    def __init__(self, lagrangian: Lagrangian) -> None:
         x, trial, rows, weights = (
             lagrangian.x,
             lagrangian.trial,
@@ -163,12 +163,12 @@ class BorderedJacobian:
         right = parts.gradients(size)
         right.seed(leaves, np.concatenate([np.arange(n), np.arange(n), np.arange(n + m, size)]))
         copies = parts.count(parts.right, parts.trial_lengths(trial)[parts.left])
-        right.propagate(parts.right_levels, copies + parts.count(outputs), clock)
+        right.propagate(parts.right_levels, copies + parts.count(outputs))
         # A border of the gradients in y stands for the change in its node's adjoint.
         left = parts.gradients(right.width)
         left.seed(trial, np.arange(n))
         copies = parts.count(parts.left, right.counts[parts.right]) + parts.count(rows)
-        left.propagate(parts.trial_levels, copies, clock)
+        left.propagate(parts.trial_levels, copies)
 
         inner = [
             right.times(parts.left, parts.factors, parts.right),
@@ -185,7 +185,7 @@ class BorderedJacobian:
             Entries.of(borders, borders, MINUS),
             Entries.of(everything, everything, zero),  # room for a shift
         ]
-        clock.check()
+        checkpoint()
         by_column = parts.plan.add_up(Entries.joined(entries).transposed)
         self._slots = by_column.slots
         self.is_constant = parts.plan.is_constant(self._slots)
@@ -199,14 +199,14 @@ class BorderedJacobian:
 class OwnDerivatives:
     """The Hessian of the Lagrangian in y, and the slopes of the rows in y, with x held."""
 
-    def __init__(self, lagrangian: Lagrangian, clock: Clock) -> None:
+    def __init__(self, lagrangian: Lagrangian) -> None:
         trial, rows = lagrangian.trial, lagrangian.rows
         self._assembly = parts = _Assembly(lagrangian, trial)
         self._n, self._m = len(trial), len(rows)
         gradients = parts.gradients(len(trial))
         gradients.seed(trial, np.arange(len(trial)))
         copies = parts.count(parts.right, parts.trial_lengths(trial)[parts.left])
-        gradients.propagate(parts.trial_levels, copies + parts.count(rows), clock)
+        gradients.propagate(parts.trial_levels, copies + parts.count(rows))
         self._width, borders = gradients.width, np.arange(len(trial), gradients.width)
         matrices = [
             parts.sandwich(gradients, gradients.times(parts.left, parts.factors, parts.right)),

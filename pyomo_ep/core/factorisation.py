@@ -1,127 +1,143 @@
-"""Sparse LU factorisation of KKT matrices, by SciPy's SuperLU."""
+"""Sparse LU factorisation of KKT matrices, by SciPy's SuperLU.
+
+Pivots are taken along the diagonal, in an order that is chosen once for each pattern. That is many
+times faster than searching for them, it is stable on a shifted monotone system, and its cost is
+known before it is begun. Where it proves unstable, the columns are first permuted to put the
+largest entries on the diagonal (Duff and Koster's matching, as in MUMPS and SuperLU_DIST).
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, largest
-from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.background import Background
+from pyomo_ep.core.clock import checkpoint
+from pyomo_ep.core.memory import require_memory
+from pyomo_ep.core.ordering import (
+    elimination_cost,
+    fill_reducing_order,
+    minimum_degree,
+    symmetric_pattern,
+)
 
-Solve = Callable[[Array], Array]
-
-# Pivots on the diagonal are many times faster, and stable enough on a shifted monotone system.
-_DIAGONAL = {
+_ALONG_THE_DIAGONAL = {
+    "permc_spec": "NATURAL",
     "diag_pivot_thresh": 0.0,
     "relax": 1,
     "panel_size": 8,
     "options": {"SymmetricMode": True},
 }
-_SMALL_GROUP = 60  # variables and their neighbours, which are cheap to eliminate together
+_BYTES = 24  # for each entry of the factors, which SuperLU copies as they grow
+_SPEED = 2e10  # operations a second: more than one core gives, so that no step is refused wrongly
+_LONG = 1e9  # operations, from which a factorisation must be open to Ctrl-C and the time limit
+_REFINEMENTS = 5
+_ACCURATE, _UNSTABLE = 1e-10, 0.1  # relative residuals of a solve
 
 
 class Elimination:
-    """The order of elimination for one sparsity pattern, whose `leading` unknowns are x."""
+    """Of matrices with one pattern. `order` says which unknown comes when."""
 
-    def __init__(self, pattern: Any, leading: int) -> None:
-        self._order = order = fill_reducing_order(pattern, leading)
-        self._back = np.argsort(order)
-        positions = pattern.copy()
+    def __init__(self, pattern: Any, order: Array) -> None:
+        self.order, self.back = order, np.argsort(order)
+        positions = pattern.tocsc(copy=True)
         positions.data = np.arange(1.0, pattern.nnz + 1)
         self._permuted = positions[order][:, order].tocsc()
         self._permuted.sort_indices()
         self._sources = self._permuted.data.astype(int) - 1
+        checkpoint()
+        self._cost = elimination_cost(symmetric_pattern(self._permuted))
+        require_memory(_BYTES * self._cost.entries, "Factorising the model's Jacobian")
 
-    def factorise(self, values: Array, clock: Clock | None = None) -> "SparseLU":
-        matrix = self._permuted.copy()
-        matrix.data = values[self._sources]
-        matrix.eliminate_zeros()
-        return SparseLU(matrix, self._order, self._back)
+    @staticmethod
+    def of_kkt(pattern: Any, leading: int) -> "Elimination":
+        """The first `leading` unknowns are x."""
+        return Elimination(pattern, fill_reducing_order(pattern, leading))
 
-
-class SparseLU:
-    """Its answers are NaN if the matrix is singular."""
-
-    def __init__(self, matrix: Any, order: Array, back: Array) -> None:
-        self._matrix, self._order, self._back = matrix, order, back
-        self._factors = _superlu(matrix, permc_spec="NATURAL", **_DIAGONAL)
-        self._solve = self._factors.solve if self._factors else lambda right: right * np.nan
-        self._is_pivoted = False
-
-    def solve(self, right: Array) -> Array:
-        right = right[self._order]
-        answer, error = _refine(self._matrix, self._solve, right)
-        if not (error <= 0.1 or self._is_pivoted) and largest(right) < np.inf:
-            self._is_pivoted = True
-            factors = _superlu(
-                self._matrix, permc_spec="NATURAL", **_DIAGONAL | {"diag_pivot_thresh": 1e-6}
-            )
-            if factors:
-                self._solve = factors.solve
-                answer, _ = _refine(self._matrix, self._solve, right)
-        return answer[self._back]
-
-    def pivots(self) -> Array:
-        if self._factors is None:
-            return np.zeros(len(self._back))
-        return self._factors.U.diagonal()[self._factors.perm_c][self._back]
+    def factorise(self, matrix: Any) -> "DiagonalLU":
+        checkpoint(self._cost.operations / _SPEED)
+        permuted = self._permuted.copy()
+        permuted.data = matrix.data[self._sources]
+        permuted.eliminate_zeros()
+        work = partial(_superlu, permuted)
+        return DiagonalLU(self, Background(work, is_long=self._cost.operations > _LONG))
 
 
-def fill_reducing_order(matrix: Any, leading: int) -> Array:
-    """Small groups of the first `leading` unknowns, then the rest by minimum degree.
-
-    On a network, minimum degree alone starts with the constraints and fills three times as much.
-    """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
-    pattern = matrix.copy()
-    pattern.data[:] = 1.0
-    pattern = (pattern + pattern.T).tocsr()
-    count, group = connected_components(pattern[:leading, :leading], directed=False)
-    members = csr_array((np.ones(leading), (group, np.arange(leading))), (count, matrix.shape[0]))
-    neighbours = (members @ pattern).tocsr()
-    is_small = np.diff(neighbours.indptr) <= _SMALL_GROUP
-    first = np.flatnonzero(is_small[group])
-    rest = np.setdiff1d(np.arange(matrix.shape[0]), first)
-    cliques = neighbours[is_small][:, rest]
-    remainder = pattern[rest][:, rest] + cliques.T @ cliques
-    return np.concatenate([first, rest[_minimum_degree(remainder.tocsc())]])
-
-
-def _minimum_degree(pattern: Any) -> Array:
-    """With the nearly full rows and columns, which slow it down, put last."""
-    from scipy.sparse import diags_array
-
-    pattern.data[:] = 1.0
-    degree = np.diff(pattern.indptr)
-    full = degree > max(50, 10 * np.sqrt(len(degree)))
-    rest = np.flatnonzero(~full)
-    if rest.size:
-        dominant = (pattern[rest][:, rest] + diags_array(2.0 * degree[rest] + 1)).tocsc()
-        rest = rest[np.argsort(_superlu(dominant, permc_spec="MMD_AT_PLUS_A", **_DIAGONAL).perm_c)]
-    return np.concatenate([rest, np.flatnonzero(full)])
-
-
-def _superlu(matrix: Any, **settings: Any) -> Any:
+def _superlu(matrix: Any) -> Any:
     from scipy.sparse.linalg import splu
 
     try:
-        return splu(matrix, **settings)
+        return splu(matrix, **_ALONG_THE_DIAGONAL)
     except RuntimeError:  # exactly singular
         return None
 
 
-def _refine(matrix: Any, solve: Solve, right: Array) -> tuple[Array, float]:
+class DiagonalLU:
+    """Factors whose pivots are the diagonal's. Their answers are NaN if that was singular."""
+
+    def __init__(self, elimination: Elimination, factors: Background) -> None:
+        self._elimination, self._factors = elimination, factors
+
+    def solve(self, right: Array) -> Array:
+        if (factors := self._factors.result) is None:
+            return np.full(len(right), np.nan)
+        return factors.solve(right[self._elimination.order])[self._elimination.back]
+
+    def pivots(self) -> Array:
+        if (factors := self._factors.result) is None:
+            return np.zeros(len(self._elimination.back))
+        return factors.U.diagonal()[factors.perm_c][self._elimination.back]
+
+
+class SparseLU:
+    """Solves with a matrix in CSC form, by refinement, and with the stronger pivots if need be."""
+
+    def __init__(self, matrix: Any, elimination: Elimination) -> None:
+        self._matrix, self.diagonal = matrix, elimination.factorise(matrix)
+        self._matched: Callable[[Array], Array] | None = None
+
+    def solve(self, right: Array) -> Array:
+        if self._matched is None:
+            answer, error = _refine(self._matrix, self.diagonal.solve, right)
+            if error <= _UNSTABLE or largest(right) == np.inf:
+                return answer
+            self._matched = _matched_solver(self._matrix) or self.diagonal.solve
+        return _refine(self._matrix, self._matched, right)[0]
+
+
+def _matched_solver(matrix: Any) -> Callable[[Array], Array] | None:
+    """With the columns in the order that maximises the product of the diagonal."""
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    if largest(matrix.data) == np.inf:
+        return None
+    costs = matrix.tocsr(copy=True)
+    costs.eliminate_zeros()
+    sizes = np.log2(np.abs(costs.data))
+    costs.data = 1 + np.round(sizes.max(initial=0.0) - sizes)  # whole, so that the search ends
+    try:
+        columns = min_weight_full_bipartite_matching(costs)[1]
+    except ValueError:  # singular by its pattern
+        return None
+    matched = matrix[:, columns].tocsc()
+    matched.eliminate_zeros()
+    factors = Elimination(matched, minimum_degree(symmetric_pattern(matched))).factorise(matched)
+    back = np.argsort(columns)
+    return lambda right: factors.solve(right)[back]
+
+
+def _refine(matrix: Any, solve: Callable[[Array], Array], right: Array) -> tuple[Array, float]:
     """Iterative refinement. Also gives the relative residual that remains."""
-    answer = solve(right)
+    answer, size = solve(right), largest(right)
     residual = right - matrix @ answer
-    for _ in range(5):
-        if largest(residual) <= 1e-10 * largest(right):
+    for _ in range(_REFINEMENTS):
+        if largest(residual) <= _ACCURATE * size:
             break
         better = answer + solve(residual)
         remaining = right - matrix @ better
-        if not largest(remaining) < 0.5 * largest(residual):
+        if not largest(remaining) < largest(residual) / 2:
             break
         answer, residual = better, remaining
-    return answer, largest(residual) / max(largest(right), 1e-300)
+    return answer, largest(residual) / size if size else 0.0

@@ -5,24 +5,20 @@ bounds the value is 0; at a lower bound it is >= 0, and at an upper bound <= 0. 
 is written w a + (1 - w) b, with 0 <= w <= 1 complementary to b - a, so a solution may sit on it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or
-from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.derivatives import BorderedJacobian, Lagrangian, Lifted, OwnDerivatives, Sweep
 from pyomo_ep.core.graph import scaled
 from pyomo_ep.core.matrices import DenseJacobian, Jacobian, Pattern
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import Compiled, jacobian, stacked, take
 from pyomo_ep.core.tape import Tape
-
-_T = TypeVar("_T")
 
 
 class System(Protocol):
@@ -125,7 +121,6 @@ class _Taped:
         self._leaves = np.array([*nodes.x, *nodes.y, *blended.weights, *nodes.p], int)
         self._roots = np.concatenate([found.terms, found.rows])
         self._levels = tape.depending_on(found.trial)[1]
-        self._derivatives: dict[Any, Any] = {}
 
     def sweep(self, z: Array, p: Array) -> Sweep:
         tape, n, m = self.parts.tape, len(self.parts.x), len(self.parts.rows)
@@ -140,12 +135,13 @@ class _Taped:
             [sweep.adjoints[parts.trial], -values[parts.rows], values[parts.slacks]]
         )
 
-    def derivatives(
-        self, kind: Callable[[Lagrangian, Clock], _T], clock: Clock | None = None
-    ) -> _T:
-        if kind not in self._derivatives:
-            self._derivatives[kind] = kind(self.parts, clock or Clock())
-        return self._derivatives[kind]
+    @cached_property
+    def jacobian(self) -> BorderedJacobian:
+        return BorderedJacobian(self.parts)
+
+    @cached_property
+    def own_derivatives(self) -> OwnDerivatives:
+        return OwnDerivatives(self.parts)
 
 
 _taped = cached(_Taped)
@@ -178,11 +174,6 @@ class KKT:
             return np.concatenate([x, self._neutral])
         return np.concatenate([x, multipliers, self._neutral[len(multipliers) :]])
 
-    def prepare(self, clock: Clock) -> None:
-        """Do under the time limit what the first Jacobian would otherwise do without one."""
-        if self._compiled is None:
-            _taped(self._structure).derivatives(BorderedJacobian, clock)
-
     def _sweep(self, z: Array) -> Sweep:
         if self._last is None or not np.array_equal(self._last[0], z):
             self._last = z.copy(), _taped(self._structure).sweep(z, self._p)
@@ -199,7 +190,7 @@ class KKT:
             return DenseJacobian(pattern.dense(finite_or(evaluate(z, self._p)[0], 0.0)))
         if self._constant is not None:
             return self._constant
-        entries = _taped(self._structure).derivatives(BorderedJacobian)
+        entries = _taped(self._structure).jacobian
         found = entries.layout.jacobian(entries(self._sweep(z)))
         self._constant = found if entries.is_constant else None
         return found
@@ -210,7 +201,7 @@ class KKT:
 
     def own_derivatives(self, z: Array) -> Lifted:
         """Of the Lagrangian and the rows in the trial values alone, at y = x."""
-        return _taped(self._structure).derivatives(OwnDerivatives)(self._sweep(z))
+        return _taped(self._structure).own_derivatives(self._sweep(z))
 
 
 @cached

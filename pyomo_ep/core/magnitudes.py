@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem, cached
 from pyomo_ep.core.tape import Batch, Tape
@@ -23,6 +24,7 @@ _NEGLIGIBLE = np.log(1e3)  # a term this far from its fellows, such as an epsilo
 _REWEIGHTINGS = 3
 _MOST_DENSE = 400  # unknowns of the least squares problem; SciPy is slow to import
 _ACCURACY = 1e-5  # of conjugate gradients, which leaves the magnitudes right to a factor of about 2
+_MOST_STEPS = 300
 _EXTREME = 1e100
 
 _SAME_UNIT = ("fabs", "fmax", "floor", "ceil")
@@ -94,7 +96,15 @@ def _least_squares(
     matrix.eliminate_zeros()
     normal = (matrix.T @ matrix + diags_array(np.full(size, _UNIT_WEIGHT))).tocsr()
     inverse = diags_array(1 / normal.diagonal())
-    return cg(normal, right, u, rtol=_ACCURACY, maxiter=300, M=inverse)[0]
+    return cg(
+        normal,
+        right,
+        u,
+        rtol=_ACCURACY,
+        maxiter=_MOST_STEPS,
+        M=inverse,
+        callback=lambda _: checkpoint(),
+    )[0]
 
 
 @cached

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or, power_of_two
-from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.factorisation import Elimination, SparseLU
 
 DENSE_LIMIT = 150  # unknowns; about where a sparse factorisation starts to pay
@@ -40,7 +39,7 @@ class Jacobian(Protocol):
 
     def scaled(self, rows: Array, columns: Array) -> "Jacobian": ...
 
-    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
+    def factor(self, shift: Array | float, pinned: Array) -> Factors:
         """Of J + diag(shift), on the variables that are not pinned."""
 
 
@@ -75,7 +74,7 @@ class _BorderedFactors:
         return self.factors.solve(padded)[: len(right)]
 
     def pivots(self) -> Array:
-        pivots = self.factors.pivots()
+        pivots = self.factors.diagonal.pivots()
         pivots[len(self.pinned) :] *= -1  # a border's diagonal entry is -1
         return pivots
 
@@ -102,7 +101,7 @@ class DenseJacobian:
     def scaled(self, rows: Array, columns: Array) -> "DenseJacobian":
         return DenseJacobian(self.matrix * rows[:, None] * columns)
 
-    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
+    def factor(self, shift: Array | float, pinned: Array) -> Factors:
         free = ~pinned
         matrix = self.matrix * free[:, None] * free
         matrix.flat[:: len(matrix) + 1] += np.where(pinned, 1.0, shift)
@@ -129,7 +128,7 @@ class Layout:
 
     @cached_property
     def elimination(self) -> Elimination:
-        return Elimination(self.matrix(np.ones(len(self.rows))), self.n)
+        return Elimination.of_kkt(self.matrix(np.ones(len(self.rows))), self.n)
 
     def jacobian(self, values: Array) -> Jacobian:
         sparse = SparseJacobian(self, finite_or(values, 0.0))
@@ -222,14 +221,16 @@ class SparseJacobian:
         rows, columns = np.concatenate([rows, 1 / borders]), np.concatenate([columns, borders])
         return SparseJacobian(layout, self.values * rows[layout.rows] * columns[layout.columns])
 
-    def factor(self, shift: Array | float, pinned: Array, clock: Clock | None = None) -> Factors:
+    def factor(self, shift: Array | float, pinned: Array) -> Factors:
         layout, values = self.layout, self.values.copy()
         size, borders = layout.size, layout.total - layout.size
         if pinned.any():
             held = np.concatenate([pinned, np.zeros(borders, bool)])
             values[held[layout.rows] | held[layout.columns]] = 0.0
         values[layout.diagonal[:size]] += np.where(pinned, 1.0, shift)
-        return _BorderedFactors(layout.elimination.factorise(values, clock), pinned, borders)
+        return _BorderedFactors(
+            SparseLU(layout.matrix(values), layout.elimination), pinned, borders
+        )
 
 
 class Pattern:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import Array, spans
 from pyomo_ep.core.graph import KINKS, Graph
 from pyomo_ep.core.views import NOBODY, SEVERAL, Views
 
@@ -48,7 +48,7 @@ def trial_nodes(
     owners, row_owners, zero = owner.tolist(), row_owner.tolist(), graph.node({})
     views = Views(graph, dict(zip(x, y)), dict(zip(x, owners)))
     trial_terms = [
-        views.seen_by(node, block) if kind == "player" else node
+        views.seen_by([node], block)[0] if kind == "player" else node
         for block, (kind, node) in enumerate(zip(kinds, statement.terms))
     ]
     products: dict[int, list[int]] = {}
@@ -57,10 +57,10 @@ def trial_nodes(
         products.setdefault(owners[j], []).append(graph.append("mul", (operator, step)))
     for block, nodes in products.items():
         trial_terms[block] = graph.append("sum", dict.fromkeys(nodes, 1.0))
-    trial_rows = [
-        views.seen_by(row, SEVERAL if block == SHARED else block)
-        for row, block in zip(rows, row_owners)
-    ]
+    trial_rows: list[int] = []
+    for span in spans(row_owner):
+        block = row_owners[span.start]
+        trial_rows += views.seen_by(rows[span], SEVERAL if block == SHARED else block)
     return Nodes(
         graph=graph,
         x=x,

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, quiet, spans
 from pyomo_ep.core.calculus import RULES
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import KINKS, LEAVES, ONE, Graph
 
 _OPS = [*LEAVES, "sum", *RULES]
@@ -60,6 +61,7 @@ class Tape:
     def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
         self.size, roots = len(graph.ops), list(roots)
         inner = [node for node in graph.below(roots) if graph.args[node]]
+        checkpoint()
         depth = [0] * self.size
         for node in inner:
             depth[node] = 1 + max(map(depth.__getitem__, graph.args[node]))
@@ -69,6 +71,7 @@ class Tape:
         order = np.argsort(keys, kind="stable")
         nodes, codes, keys = np.array(inner, int)[order], codes[order], keys[order]
 
+        checkpoint()
         args = [graph.args[node] for node in nodes.tolist()]
         counts = np.fromiter(map(len, args), int, len(args))
         first = np.cumsum(counts) - counts
@@ -77,6 +80,8 @@ class Tape:
         weights = (a.values() if type(a) is dict else repeat(0.0, len(a)) for a in args)
         self.weights = np.fromiter(chain.from_iterable(weights), float, len(self.parent))
         self.is_linear = np.repeat(codes == _CODES["sum"], counts)  # the partial is the weight
+
+        checkpoint()
 
         def batch(members: Array | slice) -> Batch:
             op, chosen, edges = _OPS[codes[members][0]], nodes[members], first[members]

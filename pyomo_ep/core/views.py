@@ -1,10 +1,13 @@
 """An expression as one block sees it: its own variables are trial values, its rivals' stay."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import LONG_SUM, Form, Graph
 
 NOBODY, SEVERAL = -2, -1
+_BETWEEN_CHECKS = 2**14  # nodes
 
 
 class Views:
@@ -12,55 +15,78 @@ class Views:
 
     def __init__(self, graph: Graph, trial: dict[int, int], owner: dict[int, int]) -> None:
         self._graph = graph
-        self.twins = dict(trial)  # a node with every variable replaced
+        self._twins = dict(trial)  # a node with every variable replaced
         self._terms_by_holder: dict[int, dict[int, list[int]]] = {}
         self.holder: list[int] = []  # the block that owns all of a node's variables
+        holder = self.holder
         for node, args in enumerate(graph.args):
-            holders = set(map(self.holder.__getitem__, args)) - {NOBODY}
-            if len(holders) > 1:
-                self.holder.append(SEVERAL)
-            else:
-                self.holder.append(holders.pop() if holders else owner.get(node, NOBODY))
+            found = owner.get(node, NOBODY)
+            for child in args:
+                if (other := holder[child]) != found and other != NOBODY:
+                    if found != NOBODY:
+                        found = SEVERAL
+                        break
+                    found = other
+            holder.append(found)
 
-    def seen_by(self, root: int, block: int) -> int:
-        """The node with `block`'s variables replaced; with all of them for SEVERAL."""
-        mixed: dict[int, int] = {}
+    def seen_by(self, roots: Sequence[int], block: int) -> list[int]:
+        """The nodes with `block`'s variables replaced; with all of them for SEVERAL."""
+        graph, holder, twins = self._graph, self.holder, self._twins
+        whole, mixed = self._affected(roots, block)
+        for count, node in enumerate(sorted(whole)):
+            if not count % _BETWEEN_CHECKS:
+                checkpoint()
+            twins[node] = graph.copy(node, twins)
+        copies: dict[int, int] = {}
+        for count, (node, children) in enumerate(sorted(mixed.items())):
+            if not count % _BETWEEN_CHECKS:
+                checkpoint()
+            changed = {}
+            for child in children:
+                if holder[child] == block:
+                    changed[child] = twins[child]
+                elif child in copies:
+                    changed[child] = copies[child]
+            if changed:
+                copies[node] = self._copy(node, changed)
+        return [
+            twins.get(root, root) if block in (SEVERAL, holder[root]) else copies.get(root, root)
+            for root in roots
+        ]
 
-        def memory(node: int) -> dict[int, int]:
-            return self.twins if block in (SEVERAL, self.holder[node]) else mixed
-
-        def is_affected(node: int) -> bool:
-            holder = self.holder[node]
-            return holder != NOBODY and (block in (SEVERAL, holder) or holder == SEVERAL)
-
-        stack = [root] if is_affected(root) else []
+    def _affected(
+        self, roots: Sequence[int], block: int
+    ) -> tuple[set[int], dict[int, Sequence[int]]]:
+        """The nodes that still need a twin, and those shared with rivals, with their children."""
+        args, holder, twins = self._graph.args, self.holder, self._twins
+        whole: set[int] = set()
+        mixed: dict[int, Sequence[int]] = {}
+        stack = list(roots)
         while stack:
-            node = stack[-1]
-            if node in memory(node):
-                stack.pop()
-                continue
-            is_partial = memory(node) is mixed and len(self._graph.args[node]) > LONG_SUM
-            children = self._terms(node, block) if is_partial else self._graph.args[node]
-            new = {child: memory(child).get(child) for child in children if is_affected(child)}
-            waiting = [child for child, copy in new.items() if copy is None]
-            if waiting:
-                stack += waiting
-                continue
-            changed = {old: copy for old, copy in new.items() if copy is not None and copy != old}
-            memory(node)[node] = self._copy(node, changed, is_partial) if changed else node
-        return memory(root).get(root, root) if is_affected(root) else root
+            held = holder[node := stack.pop()]
+            if held == block or (block == SEVERAL and held != NOBODY):
+                if node not in twins and node not in whole:
+                    whole.add(node)
+                    stack += args[node]
+            elif held == SEVERAL and node not in mixed:
+                is_long = len(args[node]) > LONG_SUM
+                mixed[node] = self._terms(node, block) if is_long else args[node]
+                stack += mixed[node]
+        return whole, mixed
 
     def _terms(self, node: int, block: int) -> list[int]:
+        """Those of a long sum that may hold the block's variables."""
         if node not in self._terms_by_holder:
             groups = self._terms_by_holder[node] = defaultdict(list)
             for child in self._graph.args[node]:
                 groups[self.holder[child]].append(child)
-        return self._terms_by_holder[node][block] + self._terms_by_holder[node][SEVERAL]
+        groups = self._terms_by_holder[node]
+        return groups.get(block, []) + groups.get(SEVERAL, [])
 
-    def _copy(self, node: int, changed: dict[int, int], is_partial: bool) -> int:
+    def _copy(self, node: int, changed: dict[int, int]) -> int:
         graph = self._graph
         args = graph.args[node]
-        if not (is_partial and 2 * len(changed) <= len(args)):
+        if len(args) <= LONG_SUM or 2 * len(changed) > len(args):
             return graph.copy(node, changed)
         # The whole sum plus this block's changes: n blocks then share one copy of it.
         form: Form = {node: 1.0}

@@ -1,8 +1,8 @@
 """From Pyomo's expression trees to a graph."""
 
 import math
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterator
+from functools import cache, reduce
 from typing import Any
 
 from pyomo.core import expr as nodes
@@ -11,9 +11,10 @@ from pyomo.core.expr.numvalue import check_if_numeric_type, native_numeric_types
 
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.graph import FUNCTIONS, ONE, Form, Graph, constant, scaled
+from pyomo_ep.core.graph import FUNCTIONS, Form, Graph, constant, scaled
 
 Rule = Callable[[Graph, Any, list[Form]], Form]
+_BETWEEN_CHECKS = 2**12  # operations that are read between two looks at the clock
 
 
 def _unary(graph: Graph, node: Any, forms: list[Form]) -> Form:
@@ -72,13 +73,13 @@ class _Unsupported(Exception):
     pass
 
 
-def _rule_for(node: Any) -> Rule:
-    for base in type(node).__mro__:
-        if base in _RULES:
-            return _RULES[base]
-    if isinstance(node, nodes.ExternalFunctionExpression):
-        raise _Unsupported(f"the ExternalFunction {node.getname()}")
-    raise _Unsupported(f"a {type(node).__name__}")
+@cache
+def _rule_for(kind: type) -> Rule | None:
+    return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)
+
+
+def _pass_through(graph: Graph, node: Any, forms: list[Form]) -> Form:
+    return forms[0]
 
 
 class Reader:
@@ -117,36 +118,38 @@ class Reader:
 
     def _walk(self, root: Any) -> Form:
         # An explicit stack, so that depth is no limit.
-        stack: list[tuple[Any, Any, list[Form]]] = [(root, self._arguments(root), [])]
+        stack, read, graph, steps = [self._frame(root)], self._forms, self.graph, 0
         while True:
-            node, arguments, forms = stack[-1]
+            node, rule, arguments, forms = stack[-1]
             for argument in arguments:
-                form = self._known(argument)
-                if form is None:
-                    stack.append((argument, self._arguments(argument), []))
+                form = read.get(id(argument))
+                if form is None and (form := self._known(argument)) is None:
+                    stack.append(self._frame(argument))
                     break
                 forms.append(form)
             else:
                 stack.pop()
-                if node.is_named_expression_type():
-                    form = forms[0]
-                else:
-                    form = _rule_for(node)(self.graph, node, forms)
-                self._forms[id(node)] = form
+                form = read[id(node)] = rule(graph, node, forms)
                 if not stack:
                     return form
-                stack[-1][2].append(form)
+                stack[-1][3].append(form)
+                if not (steps := steps + 1) % _BETWEEN_CHECKS:
+                    self._clock.check()
 
-    def _arguments(self, node: Any) -> Any:
+    def _frame(self, node: Any) -> tuple[Any, Rule, Iterator[Any], list[Form]]:
+        """The node, its rule, its arguments that are still to be read, and the others' forms."""
+        if (rule := _rule_for(type(node))) is not None:
+            return node, rule, iter(node.args), []
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            raise _Unsupported(f"the ExternalFunction {node.getname()}")
         if not node.is_named_expression_type():
-            _rule_for(node)
-            return iter(node.args)
+            raise _Unsupported(f"a {type(node).__name__}")
         if node.expr is None:
             raise ModelError(
                 f"{self._component} uses {node.name}, which has no expression. Give it one."
             )
         self.named.append((node, node.expr))
-        return iter((node.expr,))
+        return node, _pass_through, iter((node.expr,)), []
 
     def _known(self, node: Any) -> Form | None:
         """The form of a leaf, a monomial or a node that was read before."""
@@ -154,27 +157,30 @@ class Reader:
         if form is not None:
             return form
         kind = type(node)
-        if kind in native_numeric_types or kind is bool:
-            return self._number(node)
-        if kind is nodes.MonomialTermExpression and type(node.arg(0)) in native_numeric_types:
+        if kind is nodes.MonomialTermExpression:
             factor, variable = node.args
-            return scaled(self._known(variable) or {}, self._number(factor).get(ONE, 0.0))
+            if type(factor) not in native_numeric_types:
+                return None
+            form = self._forms.get(id(variable)) or self._known(variable) or {}
+            return scaled(form, self._finite(factor))
+        if kind in native_numeric_types or kind is bool:
+            return constant(self._finite(node))
         if not hasattr(node, "is_expression_type"):
             if check_if_numeric_type(node):
-                return self._number(node)
+                return constant(self._finite(node))
             raise _Unsupported(f"the {kind.__name__} {node!r}")
         if node.is_expression_type():
             return None
         form = self._forms[id(node)] = self._leaf(node)
         return form
 
-    def _number(self, number: Any) -> Form:
+    def _finite(self, number: Any) -> float:
         if not math.isfinite(number):
             raise ModelError(
                 f"{self._component} contains the number {number}, probably from a Param with "
                 "missing data. Give every Param a finite value."
             )
-        return constant(float(number))
+        return float(number)
 
     def _leaf(self, leaf: Any) -> Form:
         if getattr(leaf, "is_indexed", bool)():
@@ -185,7 +191,7 @@ class Reader:
             self.variables.append(leaf)
             return self._variable(leaf, self._component)
         if not hasattr(leaf, "parent_component"):  # a constant, or a unit, which counts as 1
-            return self._number(leaf() if leaf.is_constant() else 1.0)
+            return constant(self._finite(leaf() if leaf.is_constant() else 1.0))
         self.parameters.append(leaf)
         self.parameter_nodes.append(self.graph.append("p"))
         return {self.parameter_nodes[-1]: 1.0}

@@ -43,7 +43,7 @@ class _Path:
         normal, jacobian = self._system.value(z) + w - z, self._system.jacobian(z)
         value = (1 - t) * (w - self._origin) + t * normal
         in_t = normal - (w - self._origin) + t * (jacobian.times(drift) - drift)
-        solve = self._system.factor(jacobian, (1 - t * slope) / (t * slope), self._nothing)
+        solve = jacobian.factor((1 - t * slope) / (t * slope), self._nothing)
         tangent = np.append(solve(-in_t / t) / slope, 1.0)
         tangent /= np.linalg.norm(tangent)
         step = np.append(solve(-value / t) / slope, 0.0)

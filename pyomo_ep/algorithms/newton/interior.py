@@ -53,7 +53,7 @@ class _Shifts:
         while True:
             shift = diagonal + (max(system.least_shift, _LEAST_SHIFT) + self._now[1])
             shift[:n] += self._now[0]
-            solve = system.factor(jacobian, shift, fixed)
+            solve = jacobian.factor(shift, fixed)
             if not self._corrects_inertia or self._now.max() >= _MOST_SHIFT:
                 return solve
             negative = solve.pivots() < _NEGATIVE

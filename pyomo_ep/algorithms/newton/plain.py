@@ -55,7 +55,7 @@ def _damped_step(
     z = system.start
     pinned = natural_residual(system, z, _PULL * value) != _PULL * value
     bounds = np.where(value > 0, system.lower, system.upper)
-    solve = system.factor(jacobian, system.least_shift, pinned)
+    solve = jacobian.factor(system.least_shift, pinned)
 
     def correction(point: Array, value: Array) -> Array:
         if not pinned.any():

@@ -6,7 +6,7 @@ from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest, power_of_two, typical
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.magnitudes import magnitudes
-from pyomo_ep.core.matrices import DenseJacobian, Factors, Jacobian
+from pyomo_ep.core.matrices import DenseJacobian, Jacobian
 from pyomo_ep.core.problem import Problem
 
 # Costs within these factors of their block's, and blocks within this of the model's, share a scale.
@@ -66,7 +66,6 @@ class Scaled:
         problem, self._run, self._stage = run.problem, run, stage
         self._system = system = kkt_system(problem)
         self.n = problem.n
-        system.prepare(run.clock)
         run.count()
         value, jacobian = system.value(z), system.jacobian(z)
         rows, columns = _equilibrate(problem, z, value, jacobian)
@@ -85,10 +84,6 @@ class Scaled:
     def jacobian(self, z: Array) -> Jacobian:
         plain = self._jacobian if z is self.start else self._system.jacobian(z * self._columns)
         return plain.scaled(self._rows, self._columns)
-
-    def factor(self, jacobian: Jacobian, shift: Array | float, pinned: Array) -> Factors:
-        """As the Jacobian's own, but within the run's time limit."""
-        return jacobian.factor(shift, pinned, self._run.clock)
 
     def unscale(self, z: Array) -> Array:
         return z * self._columns

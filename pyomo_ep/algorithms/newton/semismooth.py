@@ -56,7 +56,7 @@ def _step(
 ) -> Array:
     """The variables whose bound is active go to it, and the rest take a shifted Newton step."""
     is_active = now.residual != now.value
-    solve = system.factor(jacobian, shift, is_active | held)
+    solve = jacobian.factor(shift, is_active | held)
     if not is_active.any():
         return solve(-now.value)
     to_bounds = np.where(is_active > held, -now.residual, 0.0)

@@ -90,7 +90,7 @@ def _completed(run: Run, z: Array, is_free: Array) -> Array:
         pinned[:n] = ~(defined | in_rows)
         shift = np.full(len(z), system.least_shift / _LEAST_NORM)
         shift[:n] = np.where(defined, system.least_shift, _LEAST_NORM)
-        step = system.factor(jacobian, shift, pinned)(np.where(equations, -value, 0.0))
+        step = jacobian.factor(shift, pinned)(np.where(equations, -value, 0.0))
         step[n:] = 0.0
         if not (
             largest(step) > _COMPLETED and largest(system.value(system.start + step)) < _OVERFLOW
