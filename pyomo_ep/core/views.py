@@ -80,8 +80,8 @@ class Views:
             groups = self._terms_by_holder[node] = defaultdict(list)
             for child in self._graph.args[node]:
                 groups[self.holder[child]].append(child)
-        groups = self._terms_by_holder[node]
-        return groups.get(block, []) + groups.get(SEVERAL, [])
+        terms = self._terms_by_holder[node]
+        return terms.get(block, []) + terms.get(SEVERAL, [])
 
     def _copy(self, node: int, changed: dict[int, int]) -> int:
         graph = self._graph

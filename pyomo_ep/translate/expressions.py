@@ -138,7 +138,7 @@ class Reader:
 
     def _frame(self, node: Any) -> tuple[Any, Rule, Iterator[Any], list[Form]]:
         """The node, its rule, its arguments that are still to be read, and the others' forms."""
-        if (rule := _rule_for(type(node))) is not None:
+        if (rule := _rule_for(node.__class__)) is not None:
             return node, rule, iter(node.args), []
         if isinstance(node, nodes.ExternalFunctionExpression):
             raise _Unsupported(f"the ExternalFunction {node.getname()}")
