@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -16,6 +16,7 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
+        self.on_check: Callable[[], object] | None = None  # keeps a progress bar alive
 
     @property
     def elapsed(self) -> float:
@@ -25,8 +26,11 @@ class Clock:
     def remaining(self) -> float:
         return self._limit - self.elapsed
 
-    def check(self) -> None:
-        if self.remaining <= 0:
+    def check(self, needed: float = 0.0) -> None:
+        """Raise OutOfTime unless more than `needed` seconds are left."""
+        if self.on_check is not None:
+            self.on_check()
+        if self.remaining <= needed:
             raise OutOfTime
 
     @contextmanager
@@ -43,9 +47,9 @@ _enforced: ContextVar[Clock | None] = ContextVar("clock", default=None)
 
 
 def checkpoint(needed: float = 0.0) -> None:
-    """Raise OutOfTime unless `needed` seconds are left.
+    """Check the enforced clock, if there is one.
 
     It is for work that is done on demand and then cached, which no caller can hand a clock.
     """
-    if (clock := _enforced.get()) is not None and clock.remaining <= needed:
-        raise OutOfTime
+    if (clock := _enforced.get()) is not None:
+        clock.check(needed)

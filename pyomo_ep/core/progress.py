@@ -1,7 +1,11 @@
 """The progress bar of a long run."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from pyomo_ep.core.clock import Clock
 
 
 class Progress:
@@ -13,12 +17,28 @@ class Progress:
             from tqdm import tqdm
 
             delay = 0 if show else 1
-            self._bar = tqdm(desc=label, unit=f" {unit}", total=total, delay=delay, leave=False)
+            self._bar = tqdm(
+                desc=label, unit=f" {unit}", total=total, delay=delay, leave=False, miniters=0
+            )
 
     def advance_to(self, count: int, note: str = "") -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(count - self._bar.n)
+
+    @contextmanager
+    def following(self, clock: Clock, note: str = "") -> Iterator[None]:
+        """Enforce the clock, refresh the bar whenever that is checked, and close it at the end."""
+        before = clock.on_check
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            clock.on_check = lambda: self._bar.update(0)
+        try:
+            with clock.enforced():
+                yield
+        finally:
+            clock.on_check = before
+            self.close()
 
     def close(self) -> None:
         if self._bar is not None:

@@ -12,7 +12,7 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import SX, Compiled, stacked, take
-from pyomo_ep.gaps.program import Program, Route, Task
+from pyomo_ep.gaps.program import Program, Route, Solution, Task
 from pyomo_ep.gaps.routes import lowest_points, minimise, route_name
 
 Subsolver = Callable[["Oracle"], Route]
@@ -107,6 +107,7 @@ class Oracle:
         self.row_upper = np.zeros(program.m)
         self.route = "subsolver" if subsolver else route_name(program)
         self._patience = 0
+        self.first_choice: Callable[[Task, Clock], Solution | None] | None = None  # of route
         self._solve = subsolver(self) if subsolver else partial(minimise, program)
 
     def theta(self, x: Array, alpha: float) -> Array:
@@ -133,7 +134,8 @@ class Oracle:
         objective, _, rows = self.program.evaluate(task.centre, task.theta)
         if largest(objective) == np.inf or np.isnan(rows).any():
             return Gap(np.nan, np.full(n, np.nan), np.zeros(m))
-        solution = self._solve(task, self._clock)
+        solution = self.first_choice(task, self._clock) if self.first_choice else None
+        solution = solution or self._solve(task, self._clock)
         y = solution.v[:n]
         gain = self.program.gain(task.theta, task.centre, self.lift(x, y))
         return Gap(np.nan if np.isnan(y).any() else gain + 0.0, y, solution.multipliers[:m])

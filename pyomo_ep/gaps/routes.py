@@ -16,10 +16,10 @@ def route_name(program: Program) -> str:
         return "closed form"
     if program.is_quadratic:
         return "QP"
-    return "successive QPs" if _is_small(program) and program.is_smooth else "Ipopt"
+    return "successive QPs" if is_small(program) and program.is_smooth else "Ipopt"
 
 
-def _is_small(program: Program) -> bool:
+def is_small(program: Program) -> bool:
     return program.n <= _DENSE and program.m <= 10 * _DENSE
 
 
@@ -30,7 +30,7 @@ def minimise(program: Program, task: Task, clock: Clock) -> Solution:
         slope, curvature = program.parabolas(task.centre, task.theta)
         v = lowest_points(task.centre, slope, curvature, task.lower, task.upper)
         solution = Solution(v, np.zeros(0))
-    elif _is_small(program) and program.is_smooth:
+    elif is_small(program) and program.is_smooth:
         solution = _successive_qps(program, task, clock)
     elif program.is_quadratic:
         solution = _sparse_qp(program, task, clock)

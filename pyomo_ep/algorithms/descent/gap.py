@@ -13,12 +13,13 @@ import numpy as np
 
 from pyomo_ep.algorithms.descent.inexact import InexactOracle
 from pyomo_ep.algorithms.descent.line import Line
+from pyomo_ep.algorithms.descent.subproblem import SparseRoute, sparse_route
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.newton.start import defined_point
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import project, require_convex_set
-from pyomo_ep.gaps.oracle import Gap
+from pyomo_ep.gaps.oracle import Gap, Oracle
 
 Sequence = Callable[[int], float]
 
@@ -42,6 +43,16 @@ def feasible_start(run: Run, linear_only: bool = False) -> Array:
     return project(run.problem, defined_point(run, x), run.clock, linear_only)
 
 
+def _projected_start(run: Run, oracle: Oracle, route: SparseRoute | None) -> Array:
+    """Without f, the subproblem is the projection onto C."""
+    if route is not None:
+        x = defined_point(run, run.problem.start)
+        nearest = route.solve(oracle.task(x, 1.0), run.clock, weight=0.0)
+        if nearest is not None and defined_point(run, nearest.v) is nearest.v:
+            return nearest.v
+    return feasible_start(run)
+
+
 def descend(
     run: Run,
     method: str,
@@ -55,7 +66,8 @@ def descend(
 ) -> None:
     problem = run.problem
     require_convex_set(problem, "ep_descent")
-    x, oracle, polish = feasible_start(run), run.oracle(), Polish(run, "descent", PATIENCE)
+    oracle, polish = run.oracle(), Polish(run, "descent", PATIENCE)
+    x = _projected_start(run, oracle, sparse_route(run, oracle))
     if iterative is None:  # it pays only where a projection is free and the exact route is not
         is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > 500
         iterative = method == "inexact" and is_costly and not problem.structure.m

@@ -15,6 +15,7 @@ import numpy as np
 
 from pyomo_ep.algorithms.descent.gap import ADVICE, PATIENCE, Sequence, feasible_start, stalled
 from pyomo_ep.algorithms.descent.line import Line
+from pyomo_ep.algorithms.descent.subproblem import sparse_route
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array, finite_or, largest
@@ -44,6 +45,7 @@ class _Penalty:
         self._run, self._p = run, p
         self._q = np.inf if p == 1 else 1.0 if p == np.inf else p / (p - 1)
         self.oracle, structure = run.oracle(outer=True), run.problem.structure
+        sparse_route(run, self.oracle, outer=True)
         x, y, h = structure.x, structure.y, run.settings.regularizer
         self._curved, self._bend = structure.nonlinear_rows, None
         if h is not None:
