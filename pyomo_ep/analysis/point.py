@@ -15,6 +15,7 @@ from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver, subproblem_model
 from pyomo_ep.solvers.options import checked, kind_of_evidence, non_negative, positive
+from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
@@ -45,7 +46,12 @@ def verify(
     """
     tol, evidence = checked("tol", tol, positive), checked("evidence", evidence, kind_of_evidence)
     clock = Clock(None if time_limit is None else checked("time_limit", time_limit, non_negative))
-    translation, problem = _at_values(model)
+    try:
+        translation, problem = _at_values(model)
+    except HasLeaders:
+        from pyomo_ep.solvers.leaders import verify_leaders
+
+        return verify_leaders(model, tol, evidence, clock)
     defect = best_defect(problem, problem.values, translation.multipliers_for(problem), tol, clock)
     return verify_point(problem, defect, tol, clock, evidence=evidence).certificate
 

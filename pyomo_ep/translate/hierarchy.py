@@ -113,7 +113,7 @@ def _hierarchy(translation: Translation, found: Declarations) -> Hierarchy:
     duals: dict[int, dict[int, float]] = {}
     hierarchy = Hierarchy(translation.structure, anticipated, duals, conditions)
     senses = _row_senses(translation, hierarchy, following)
-    translation.row_senses = senses  # type: ignore[attr-defined]
+    translation.row_senses = senses
 
     rows: dict[int, list[int]] = {}
     for r, row in enumerate(translation.rows):

@@ -22,6 +22,7 @@ from pyomo_ep.core.symbolic import Compiled
 from pyomo_ep.modeling.declarations import Declarations, check_variables, collect
 from pyomo_ep.translate.assembly import Assembly, limit_is_finite
 from pyomo_ep.translate.equilibrium import assemble_equilibrium
+from pyomo_ep.translate.leaders import refuse_leaders
 
 _INFINITE = 1e19  # as in Ipopt and most modelling systems
 _KEPT = 4  # translations; a rule's closure can tie a model to its own, so weak keys are not enough
@@ -38,6 +39,7 @@ class Translation:
         self.parameters = assembly.reader.parameters
         self.variables = assembly.reader.variables
         self.structure = assembly.structure()
+        self.row_senses = self.senses(self.structure.row_owner)
         self.last_solution: Array | None = None  # with its multipliers, for a warm start
 
     def describes(self, found: Declarations) -> bool:
@@ -155,7 +157,7 @@ class Translation:
     def duals(self, multipliers: Array) -> dict[Any, float]:
         """d(objective)/d(right-hand side) of each constraint."""
         duals: dict[Any, float] = {}
-        signed = -self.senses(self.structure.row_owner) * multipliers[: len(self.rows)]
+        signed = -self.row_senses * multipliers[: len(self.rows)]
         for row, dual in zip(self.rows, signed.tolist()):
             duals[row.constraint] = duals.get(row.constraint, 0.0) + row.sign * dual
         return duals
@@ -188,6 +190,8 @@ def translate(
 ) -> Translation:
     """The model's translation, reused if its structure has not changed."""
     found = collect(model)
+    if assemble is assemble_equilibrium:
+        refuse_leaders(found)
     with _recent_lock:
         translation = _recent.pop(model, None)
     if not (translation and translation.assemble is assemble and translation.describes(found)):
