@@ -1,6 +1,6 @@
 """Followers whose response is a formula, as a market price is, substituted into their leaders.
 
-If every leader's followers are equations that can be solved in turn for unbounded variables, the
+If every leader's followers are equations that can be solved in turn for their variables, the
 leaders become ordinary players who see the formulas. Everybody else still sees the variables.
 """
 
@@ -11,9 +11,13 @@ import numpy as np
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.graph import Form, Graph, constant, scaled
 from pyomo_ep.core.hierarchy import Hierarchy, Leader
+from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem, cached
 from pyomo_ep.core.records import ByName, Certificate
 from pyomo_ep.core.symbolic import Compiled, emit
+
+_Range = tuple[float, float]
+_FREE = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,26 @@ class Substituted:
 
 def substitute_responses(hierarchy: Hierarchy, problem: Problem) -> Substituted | None:
     """None unless that leaves no leader."""
+    if not hierarchy.leaders:
+        return None
     following = hierarchy.followers.columns
-    is_bounded = np.isfinite(problem.lower[following]) | np.isfinite(problem.upper[following])
-    return None if is_bounded.any() or not hierarchy.leaders else _substituted(hierarchy)
+    limits = zip(
+        following.tolist(), problem.lower[following].tolist(), problem.upper[following].tolist()
+    )
+    bounds = {j: (low, high) for j, low, high in limits if (low, high) != _FREE}
+    substituted = _substituted(hierarchy, tuple(bounds.items()))
+    if substituted is None or not bounds:
+        return substituted
+    # Only an increasing condition has the clipped root as its one solution.
+    game = hierarchy.followers.problem(problem, problem.middle)
+    slopes = kkt_system(game).jacobian(game.values).diagonal()
+    return substituted if np.all(slopes[np.isin(following, list(bounds))] > 0) else None
 
 
 @cached
-def _substituted(hierarchy: Hierarchy) -> Substituted | None:
+def _substituted(
+    hierarchy: Hierarchy, bounds: tuple[tuple[int, _Range], ...]
+) -> Substituted | None:
     structure, followers = hierarchy.structure, hierarchy.followers
     statement = structure.statement
     is_system = set(followers.structure.kinds) <= {"vi"} and not followers.rows.size
@@ -58,7 +75,7 @@ def _substituted(hierarchy: Hierarchy) -> Substituted | None:
     graph, terms, rows = statement.graph.fork(), list(statement.terms), list(statement.rows)
     formulas = {}
     for leader in hierarchy.leaders:
-        solved = _formulas(graph, hierarchy, leader)
+        solved = _formulas(graph, hierarchy, leader, dict(bounds))
         if solved is None:
             return None
         own = np.flatnonzero(structure.row_owner == leader.block).tolist()
@@ -75,21 +92,27 @@ def _substituted(hierarchy: Hierarchy) -> Substituted | None:
     return Substituted(Hierarchy(game, {}, hierarchy.duals, {}), formulas)
 
 
-def _formulas(graph: Graph, hierarchy: Hierarchy, leader: Leader) -> dict[int, int] | None:
+def _formulas(
+    graph: Graph, hierarchy: Hierarchy, leader: Leader, bounds: dict[int, _Range]
+) -> dict[int, int] | None:
     """The node that stands for each leaf of a leader's followers."""
     statement, columns = hierarchy.structure.statement, leader.followers.columns.tolist()
     unknown, solved = {statement.x[j] for j in columns}, dict[int, int]()
-    waiting = [statement.operators[j] for j in columns]
+    waiting, position = columns, {statement.x[j]: j for j in columns}
     while waiting:
         later = []
-        for equation in waiting:
+        for j in waiting:
+            equation = statement.operators[j]
             leaves = unknown.intersection(graph.below([equation]))
             if len(leaves) != 1:
-                later.append(equation)
+                later.append(j)
                 continue
             leaf = leaves.pop()
-            formula = _inverted(graph, _with(graph, [equation], solved)[0], leaf)
-            if formula is None:
+            limits = bounds.get(j, _FREE)
+            formula = _inverted(graph, _with(graph, [equation], solved)[0], leaf, limits)
+            if formula is None or (
+                position[leaf] != j and (j in bounds or position[leaf] in bounds)
+            ):
                 return None
             solved[leaf] = graph.append("sum", formula)
             unknown.remove(leaf)
@@ -107,8 +130,12 @@ def _with(graph: Graph, roots: list[int], formulas: dict[int, int]) -> list[int]
     return [copies.get(root, root) for root in roots]
 
 
-def _inverted(graph: Graph, node: int, leaf: int) -> Form | None:
-    """The only value of a leaf at which a node is 0, if each operation on the way inverts."""
+def _inverted(graph: Graph, node: int, leaf: int, limits: _Range) -> Form | None:
+    """The only value of a leaf at which a node is 0, if each operation on the way inverts.
+
+    Within `limits` it is clipped. That is right for a linear condition, and for one that has a
+    pole where the leaf is 0, as isoelastic demand has: the lower bound cannot hold without a root.
+    """
     users, varying = {leaf}, set[int]()
     for inner in graph.below([node]):
         if not users.isdisjoint(graph.args[inner]):
@@ -116,6 +143,7 @@ def _inverted(graph: Graph, node: int, leaf: int) -> Form | None:
         if graph.ops[inner] == "x" or not varying.isdisjoint(graph.args[inner]):
             varying.add(inner)
     target: Form = {}
+    curves = []  # for each nonlinear operation, whether it is a pole of the leaf itself
     while node != leaf:
         op, args = graph.ops[node], graph.args[node]
         inner, *more = [child for child in args if child in users]
@@ -123,6 +151,8 @@ def _inverted(graph: Graph, node: int, leaf: int) -> Form | None:
         exponent = graph.exponents.get(node, 1.0)
         if more:
             return None
+        if op in ("exp", "log", "power"):
+            curves.append(inner == leaf and (op == "log" or exponent < 0))
         if op == "sum":
             others = {child: args[child] for child in rest}
             target = scaled(graph.subtract(target, others), 1 / args[inner])
@@ -138,4 +168,9 @@ def _inverted(graph: Graph, node: int, leaf: int) -> Form | None:
         else:
             return None
         node = inner
-    return target
+    lower, upper = limits
+    if curves and limits != _FREE and not (curves == [True] and lower >= 0 and upper == np.inf):
+        return None
+    if lower > -np.inf and not (curves and lower == 0):
+        target = graph.apply("fmax", target, constant(lower))
+    return graph.minimum(target, constant(upper)) if upper < np.inf else target

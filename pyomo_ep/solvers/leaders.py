@@ -39,10 +39,11 @@ class _Model:
     substituted: Substituted | None
 
     @staticmethod
-    def read(model: Any, clock: Clock) -> "_Model":
+    def read(model: Any, clock: Clock, may_substitute: bool = True) -> "_Model":
         translation, hierarchy = translate_hierarchy(model, clock)
         problem = translation.problem()
-        if (substituted := substitute_responses(hierarchy, problem)) is not None:
+        substituted = substitute_responses(hierarchy, problem) if may_substitute else None
+        if substituted is not None:
             hierarchy = substituted.hierarchy
             problem = replace(problem, structure=hierarchy.structure, cache={})
         return _Model(translation, hierarchy, problem, substituted)
@@ -97,10 +98,9 @@ def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
 
 
 def _examined(
-    model: Any, tol: float, evidence: Evidence, clock: Clock
-) -> tuple[_Model, LeaderRun, Verdict]:
+    read: _Model, tol: float, evidence: Evidence, clock: Clock
+) -> tuple[LeaderRun, Verdict]:
     """The verdict on a model's present values."""
-    read = _Model.read(model, clock)
     problem = read.problem
     for j in np.flatnonzero(~np.isfinite(problem.values)):
         if read.translation.columns[j].var is not None:
@@ -113,15 +113,16 @@ def _examined(
     run = read.run(Settings("ep.verify", tol, evidence), clock)
     w = run.reactions.with_paired_duals(np.append(problem.values, run.start[problem.n :]))
     try:
-        return read, run, examine(run, run.reactions.complete(problem, w))
+        return run, examine(run, run.reactions.complete(problem, w))
     except OutOfTime:
-        return read, run, run.last_verdict()[1]
+        return run, run.last_verdict()[1]
 
 
 @quiet
 def verify_leaders(model: Any, tol: float, evidence: Evidence, clock: Clock) -> Certificate:
     """ep.verify, for a model that raised HasLeaders."""
-    read, _, verdict = _examined(model, tol, evidence, clock)
+    read = _Model.read(model, clock)
+    _, verdict = _examined(read, tol, evidence, clock)
     return read.for_user(verdict.certificate, read.problem.values)
 
 
@@ -132,7 +133,8 @@ def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, ActiveSys
     It is a VI over a box in the translation's parameters. z starts with the translation's columns
     and the multipliers of its rows.
     """
-    read, run, verdict = _examined(model, tol, "local", Clock())
+    read = _Model.read(model, Clock(), may_substitute=False)  # a formula holds bounds as numbers
+    run, verdict = _examined(read, tol, "local", Clock())
     if not verdict.certificate:
         raise ModelError(f"{verdict.certificate.message} Solve the model first.")
     w, n = verdict.defect.z, read.problem.n

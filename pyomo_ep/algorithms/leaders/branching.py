@@ -9,18 +9,67 @@ import numpy as np
 from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
 from pyomo_ep.algorithms.leaders.pieces import guess
-from pyomo_ep.algorithms.leaders.relaxations import Node
+from pyomo_ep.algorithms.leaders.relaxations import Node, Relaxation
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, clip, largest
 
 _HOLDS = 1e-6  # min(a, b), at which a relaxation's answer meets a pair
+_EXACT = 1e-10  # the error of a point at which independent parts can be held
 _LP_ERROR = 1e-8  # in a scaled bound, from the tolerances of its solver
 _FARTHEST = 1e6  # units, beyond which an infinite range is not divided
 _NARROWEST = 1e-9  # nor is a range so short
 
 
+def prove(run: Run, incumbent: Incumbent, nodes: float) -> bool:
+    """Whether so many nodes show that no point is materially better than the incumbent's.
+
+    Each independent part has a tree. A new cut makes a new problem, and they start again.
+    """
+    while nodes >= 1 and not incumbent.is_unbounded:
+        mpec, trees = incumbent.mpec, []
+        relaxation = Relaxation(mpec, run.clock)
+        for part in independent_parts(incumbent):
+            tree = Tree(run, mpec, relaxation, incumbent, part, relaxation.tightened)
+            is_closed, nodes = tree.close(nodes), nodes - tree.nodes
+            if not is_closed:
+                break
+            trees.append(tree)
+        else:
+            return not incumbent.is_unbounded and all(tree.is_still_closed for tree in trees)
+        if not tree.is_stale:
+            break
+    return False
+
+
+def independent_parts(incumbent: Incumbent) -> list[Array]:
+    """Masks of the unknowns that share no row, pair or nonlinear term with the rest.
+
+    One part is examined with the others at the best point, so without one there is only the whole.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    mpec, form, best = incumbent.mpec, incumbent.mpec.formulation, incumbent.best
+    whole = [np.ones(form.program.n, bool)]
+    if best is None or not form.program.n:
+        return whole
+    u = clip(mpec.lift(best.w), *mpec.box)
+    if not max(largest(mpec.evaluate(u)[2]), mpec.defect(u)) <= _EXACT:
+        return whole
+    rows, terms = (
+        pattern.sparse(np.ones(len(pattern.rows))) for _, pattern in (form.slopes, form.curvatures)
+    )
+    pairs = sparse.coo_array((np.ones(len(form.first)), (form.first, form.second)), terms.shape)
+    links = sparse.block_array([[terms + pairs, rows.T], [rows, None]]) if rows.shape[0] else terms
+    part = connected_components(links, directed=False)[1][: len(u)]
+    return [part == k for k in np.unique(part)]
+
+
 class Tree:
-    """Best first. `tighten` gives the range of one unknown in a box, where that is infinite."""
+    """Best first, over the unknowns in `part`, with the others held at the best point.
+
+    `tighten` gives the range of one unknown in a box, where that is infinite.
+    """
 
     def __init__(
         self,
@@ -28,11 +77,21 @@ class Tree:
         mpec: Mpec,
         relax: Callable[[Box], Node],
         incumbent: Incumbent,
+        part: Array,
         tighten: Callable[[Box, int], Box] = lambda box, _: box,
     ) -> None:
-        self._run, self._mpec, self._incumbent = run, mpec, incumbent
+        self._run, self._mpec, self._incumbent, self._part = run, mpec, incumbent, part
         self._relax, self._tighten = relax, tighten
         self._divisions = self.nodes = 0
+        self._held = self._completed(np.zeros(len(part)))
+        self._least = np.inf  # of the bounds of the boxes that were dropped
+
+    def _completed(self, u: Array, is_inside: bool = True) -> Array:
+        """u in the part, and the best point outside it; or the other way round."""
+        best = self._incumbent.best
+        if best is None or (self._part.all() and is_inside):
+            return u
+        return np.where(self._part == is_inside, u, clip(self._mpec.lift(best.w), *self._mpec.box))
 
     @property
     def is_stale(self) -> bool:
@@ -41,12 +100,26 @@ class Tree:
         return incumbent.mpec.formulation is not self._mpec.formulation or incumbent.is_unbounded
 
     def _is_above(self, value: float) -> bool:
-        return (value + _LP_ERROR) * self._mpec.units.cost >= self._incumbent.cutoff
+        """Whether a bound leaves the part no more than its share of a material gain."""
+        best, cutoff = self._incumbent.best, self._incumbent.cutoff
+        if best is not None and not self._part.all():
+            cost = self._mpec.cost(self._completed(self._held, is_inside=False))
+            cutoff = cost - (best.cost - cutoff) * self._part.mean()
+        is_above = (value + _LP_ERROR) * self._mpec.units.cost >= cutoff
+        if is_above:
+            self._least = min(self._least, value)
+        return is_above
+
+    @property
+    def is_still_closed(self) -> bool:
+        """A step that gained in another part may have lost in this one."""
+        return self._is_above(self._least)
 
     def close(self, most: float) -> bool:
         """Whether `most` nodes show that no box holds a materially better point."""
         order, is_closed = itertools.count(0, -1), True
-        waiting = [(-np.inf, next(order), self._mpec.box)]
+        lower, upper = (np.where(self._part, end, self._held) for end in self._mpec.box)
+        waiting = [(-np.inf, next(order), (lower, upper))]
         while waiting and not self._is_above(waiting[0][0]):
             if self.nodes >= most or self.is_stale:
                 return False
@@ -69,16 +142,16 @@ class Tree:
         """Boxes that hold every feasible point that may be better. None if it cannot be divided."""
         mpec, form, u = self._mpec, self._mpec.formulation, node.bound.v
         u = clip(np.zeros(len(box[0])) if u is None else u, *box)
-        is_open = (box[0] < box[1])[form.first] & (box[1][form.second] > 0)
-        is_open |= (mpec.sides(u)[0] > 0) & (box[1][form.second] > 0)
         a, b = mpec.sides(u)
+        is_open = ((box[0] < box[1])[form.first] | (a > 0)) & (box[1][form.second] > 0)
+        is_open &= self._part[form.first]
         violations = np.where(is_open, np.minimum(a, b), -1.0)
         holds = not np.any(violations > _HOLDS)
         is_exact = node.errors is None or not node.errors.any()
         if holds and node.bound.value > -np.inf and not is_exact:
             return self._divide(box, node.errors, u)
         if holds and (node.bound.value > -np.inf or not is_open.any()):
-            self._incumbent.improve(mpec, guess(mpec, u))
+            self._incumbent.improve(mpec, guess(mpec, self._completed(u)))
         if is_open.any():
             pair, neither = np.arange(len(a)) == np.argmax(violations), np.zeros(len(a), bool)
             children = [mpec.restricted(box, pair, neither), mpec.restricted(box, neither, pair)]
@@ -89,11 +162,11 @@ class Tree:
         assert errors is not None
         mpec, incumbent, width = self._mpec, self._incumbent, box[1] - box[0]
         corners = (np.where(errors > 0, end, u) for end in box)
-        if all(incumbent.is_beside(mpec, corner) for corner in corners):
+        if all(incumbent.is_beside(mpec, self._completed(corner)) for corner in corners):
             return []
         self._divisions += 1
         if not self._divisions & (self._divisions - 1):  # ever more rarely
-            incumbent.improve(mpec, guess(mpec, u))
+            incumbent.improve(mpec, guess(mpec, self._completed(u)))
         j = int(np.argmax(errors))
         if largest(errors) == np.inf:
             j = int(np.argmax(np.where(errors == np.inf, width, -1.0)))

@@ -82,7 +82,7 @@ class Incumbent:
     def improve(self, mpec: Mpec, near: Solution) -> None:
         """Walk down from a point. Where the followers would not stay, cut it off and go on."""
         run, game = self._run, self.leader.followers
-        waiting, responses = [(mpec, near)], 0
+        waiting, responses, refuted = [(mpec, near)], 0, list[Array]()
         for _ in range(_MOST_ROUNDS):
             if not waiting or self.is_unbounded:
                 return
@@ -96,6 +96,9 @@ class Incumbent:
                     self.mpec = self.mpec.around(w)
                 continue
             run.clock.check()
+            if any(np.array_equal(w[: run.problem.n], x) for x in refuted):
+                continue  # its cut did not move it
+            refuted.append(w[: run.problem.n])
             start, reply = w.copy(), verdict.better
             if reply is not None:
                 block = int(game.structure.owner[np.argmax(np.abs(reply - w[game.columns]))])

@@ -262,6 +262,10 @@ class Mpec:
         """The largest min(a, b)."""
         return largest(np.minimum(*self.sides(u)))
 
+    def signature(self, u: Array) -> bytes:
+        """The same for the points of one piece."""
+        return np.less_equal(*self.sides(u)).tobytes()
+
     def restricted(self, box: Box, first_is_zero: Array, second_is_zero: Array) -> Box:
         """A box with a = 0 in some pairs and b = 0 in others. It may be empty."""
         form, lower, upper = self.formulation, box[0].copy(), box[1].copy()

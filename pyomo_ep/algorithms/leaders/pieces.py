@@ -17,6 +17,7 @@ _FEASIBLE = 1e-9  # of the scaled rows, after Newton's method
 _NEAR = 1e-4  # min(a, b), below which the penalty has picked its piece
 _PENALTIES = (1.0, 10.0, 100.0, 1e4, 1e6)
 _MOST_NEWTON_STEPS = 60  # convergence is only linear where the piece is degenerate
+_CONTRACTION = 0.9  # of the residual, or of its rows alone, by a step that still helps
 _MOST_PIECES = 100  # of one walk
 
 
@@ -60,7 +61,7 @@ def minimise(run: Run, mpec: Mpec, u: Array, box: Box, penalty: float = 0.0) -> 
     return solution if error <= _NEAR * max(1.0, largest(solution.v)) else None
 
 
-def relax(run: Run, mpec: Mpec, u: Array) -> Solution | None:
+def relax(run: Run, mpec: Mpec, u: Array, box: Box | None = None) -> Solution | None:
     """Minimise f + penalty * sum(a * b), with a rising penalty, until the pairs nearly hold.
 
     See Leyffer, López-Calva and Nocedal, Interior methods for mathematical programs with
@@ -68,7 +69,7 @@ def relax(run: Run, mpec: Mpec, u: Array) -> Solution | None:
     """
     found = None
     for penalty in _PENALTIES:
-        trial = minimise(run, mpec, u, mpec.box, penalty)
+        trial = minimise(run, mpec, u, box or mpec.box, penalty)
         if trial is None:
             break
         found = trial
@@ -90,7 +91,7 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
     reach = np.minimum(np.abs(pull), _NEAR)
     u = np.where(u - box[0] <= np.maximum(reach * (pull > 0), _FEASIBLE), box[0], u)
     u = np.where(box[1] - u <= np.maximum(reach * (pull < 0), _FEASIBLE), box[1], u)
-    best, least = Solution(u, multipliers), np.inf
+    best, least = Solution(u, multipliers), np.full(2, np.inf)
     solve: Any = None
     free, length = np.zeros(0, int), np.inf
     for _ in range(_MOST_NEWTON_STEPS):
@@ -98,11 +99,11 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
         _, gradient, rows = mpec.evaluate(u)
         slopes = mpec.jacobian(u)
         residual = np.concatenate([(gradient + slopes.T @ multipliers)[free], rows])
-        error = largest(residual)
-        if len(free) == len(previous) and not error < 0.9 * least:
+        errors = np.array([largest(residual), largest(rows)])
+        if len(free) == len(previous) and not np.any(errors < _CONTRACTION * least):
             break
-        best, least = Solution(u, multipliers), error
-        if not 0 < error < np.inf or length <= np.finfo(float).eps:
+        best, least = Solution(u, multipliers), errors
+        if not 0 < errors[0] < np.inf or length <= np.finfo(float).eps:
             break
         if solve is None or len(free) != len(previous) or not mpec.formulation.is_quadratic:
             solve = saddle_solver(mpec.hessian(u, multipliers)[free][:, free], slopes[:, free])

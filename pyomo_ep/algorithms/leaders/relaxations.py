@@ -7,26 +7,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.algorithms.leaders.linear import Bound, solve_convex, solve_linear
+from pyomo_ep.algorithms.leaders.linear import Bound, solve_linear
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.algorithms.leaders.quadratic import Convexifier
+from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.symbolic import is_nonlinear, parse, take
 
 _MOST_DENSE = 600  # unknowns, for the null space of a QP's equations
-_ROUNDING = 1e-12  # relative to the largest of a matrix's singular values or entries
+_ROUNDING = 1e-12  # the relative width of an enclosure of a constant slope
 _LARGEST_ENTRY = 1e9  # of a linearised row that HiGHS can be trusted with
-_WEIGHTS = (
-    16.0,
-    4.0,
-    2.0,
-    1.0,
-    0.0,
-    0.25,
-    256.0,
-)  # on sum(a * b), in the order that they are tried
+_ROW_ERROR = 1e-9  # by which a point that counts as feasible may miss a scaled row
 
 
 @dataclass(frozen=True)
@@ -58,9 +51,15 @@ class Relaxation:
             return Node(Bound(found.value + self._constant, found.v))
         if self._mpec.formulation.is_quadratic and len(box[0]) <= _MOST_DENSE:
             feasible = self._linear(np.zeros(len(box[0])), box)
-            convex = feasible if feasible.v is None else self._convex(box)
+            if feasible.v is None:
+                return Node(feasible)
+            convex = self._convexify(box)
+            if convex is not None and convex.curvature.size:
+                found = convex.lowest(box)
+                return Node(Bound(found.value, feasible.v if found.v is None else found.v))
             if convex is not None:
-                return Node(convex if convex.v is not None else Bound(convex.value, feasible.v))
+                found, shift = self._linear(convex.gradient, box), convex.gradient @ convex.base
+                return Node(Bound(found.value + convex.value - float(shift), found.v))
         return self._by_intervals(box)
 
     def _linear(self, cost: Array, box: Box) -> Bound:
@@ -82,47 +81,8 @@ class Relaxation:
         return lower, upper
 
     @cached_property
-    def _quadratics(self) -> list[tuple[Array, Array]]:
-        """The Hessian and the gradient at 0 of f, and of sum(a * b) in the model's own units."""
-        mpec, form, n = self._mpec, self._mpec.formulation, len(self._gradient)
-        weights = form.sides * mpec.units.columns[form.first] * mpec.units.columns[form.second]
-        weights /= largest(weights)
-        hessian, gradient = np.zeros((n, n)), np.zeros(n)
-        hessian[form.first, form.second] = hessian[form.second, form.first] = weights
-        gradient[form.second] = -weights * mpec.ends
-        return [(mpec.hessian(np.zeros(n)).toarray(), self._gradient), (hessian, gradient)]
-
-    def _convex(self, box: Box) -> Bound | None:
-        """The minimum of f + weight * sum(a * b), if a weight makes it convex where h = 0.
-
-        The sum is 0 at every feasible point, and convex for a monotone follower.
-        """
-        free = box[0] < box[1]
-        matrix, base = self._matrix.toarray(), np.where(free, 0.0, box[0])
-        left, values, right = np.linalg.svd(matrix[:, free])
-        rank = np.count_nonzero(values > _ROUNDING * largest(values))
-        residual = left[:, :rank].T @ (self._right - matrix @ base)
-        base[free] = right[:rank].T @ (residual / values[:rank])
-        basis = np.zeros((len(free), len(right) - rank))
-        basis[free] = right[rank:].T
-        (own, slope), (products, shift) = self._quadratics
-        for weight in _WEIGHTS:
-            hessian, gradient = own + weight * products, slope + weight * shift
-            reduced = basis.T @ hessian @ basis
-            if np.linalg.eigvalsh(reduced).min(initial=0.0) >= -_ROUNDING * largest(hessian):
-                break
-        else:
-            return None
-        value = self._constant + float(base @ (gradient + hessian @ base / 2))
-        if not basis.size:
-            return Bound(value, base)
-        is_limit = np.isfinite(box[0]) | np.isfinite(box[1])
-        is_limit &= np.abs(basis).max(axis=1) > _ROUNDING
-        limits = (box[0] - base)[is_limit], (box[1] - base)[is_limit]
-        found = solve_convex(
-            reduced, basis.T @ (gradient + hessian @ base), basis[is_limit], limits
-        )
-        return Bound(found.value + value, None if found.v is None else base + basis @ found.v)
+    def _convexify(self) -> Convexifier:
+        return Convexifier(self._mpec)
 
     @cached_property
     def _enclosures(self) -> tuple[Enclosure, Enclosure, Pattern]:
@@ -147,7 +107,7 @@ class Relaxation:
         last = finite_or(upper, first)
         points = np.array([first, last, (first + last) / 2])
         low, high, regular = enclose(np.vstack([lower, points]), np.vstack([upper, points]))
-        if np.isnan(low[0]).any() or np.any((low[0, 1:] > 0) | (high[0, 1:] < 0)):
+        if np.isnan(low[0]).any() or np.any(np.maximum(low[0, 1:], -high[0, 1:]) > _ROW_ERROR):
             return Node(Bound(np.inf))
         least, most = (
             pattern.dense(ends[0]) for ends in enclose_slopes(lower[None], upper[None])[:2]
@@ -188,7 +148,7 @@ class Relaxation:
         return Node(bound, errors.sum(axis=0))
 
 
-def count_curved(mpec: Mpec) -> int:
+def curved_unknowns(mpec: Mpec) -> Array:
     """The unknowns that enter nonlinearly, along which intervals may have to divide."""
     form = mpec.formulation
-    return int(np.sum(ca.which_depends(ca.vertcat(form.cost, form.rows), form.u, 2, False)))
+    return np.array(ca.which_depends(ca.vertcat(form.cost, form.rows), form.u, 2, False), bool)

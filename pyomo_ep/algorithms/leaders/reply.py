@@ -2,25 +2,23 @@
 
 import numpy as np
 
-from pyomo_ep.algorithms.leaders.branching import Tree
+from pyomo_ep.algorithms.leaders.branching import independent_parts, prove
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.mpec import Mpec
 from pyomo_ep.algorithms.leaders.pieces import Settled, guess
-from pyomo_ep.algorithms.leaders.relaxations import Relaxation, count_curved
-from pyomo_ep.algorithms.leaders.search import search
+from pyomo_ep.algorithms.leaders.relaxations import curved_unknowns
+from pyomo_ep.algorithms.leaders.search import is_searchable, probe, search
 from pyomo_ep.algorithms.leaders.stationarity import steepest_descent
 from pyomo_ep.core.arrays import Array, clip
 from pyomo_ep.core.hierarchy import Leader
 from pyomo_ep.core.records import Evidence
 from pyomo_ep.verification.leaders import Finding
 
-_MOST_SEARCHED = 500  # unknowns of a problem on which the search's few starts mean something
 _MOST_CURVED = 3  # nonlinear unknowns, with which a proof by intervals is tried by default
-_EXACT_NODES = 1500  # of a tree with LP or QP bounds; fewer above _CHEAP_NODE unknowns
-_CHEAP_NODE = 100
-_INTERVAL_NODES = 200
+_EXACT_NODES, _INTERVAL_NODES = 1500, 200  # by default: with LP or QP bounds, and with others
+_CHEAP_PART, _CHEAP_WHOLE = 100, 500  # unknowns, above which there are fewer
 _PROOF_NODES = 50_000  # when a proof is asked for
 
 
@@ -40,6 +38,7 @@ class BestReply:
         self.evidence: Evidence = "local"
         self._examined: Settled | None = None
         self._residual = np.inf
+        self._cleared: Settled | None = None  # a point whose linearised descent is not real
 
     def descend(self) -> None:
         """Find a local optimum: by the penalty, and from the response to the starting choice."""
@@ -78,46 +77,61 @@ class BestReply:
         """On the point that was examined, or else on the best one."""
         best = self.incumbent.best
         assert best is not None
-        if self._examined is None:
-            return Finding(best.residual, self.evidence, None)
-        return Finding(self._residual, self.evidence, None if best is self._examined else best.w)
+        if self._examined is not None and best is not self._examined:
+            return Finding(self._residual, self.evidence, best.w)
+        residual = best.residual if self._examined is None else self._residual
+        return Finding(0.0 if best is self._cleared else residual, self.evidence, None)
+
+    @property
+    def _is_stationary(self) -> bool:
+        return self.incumbent.best is not None and self.finding().residual <= self._run.settings.tol
 
     def confirm(self, evidence: Evidence) -> None:
         """Look everywhere for a better point, as far as `evidence` asks."""
-        incumbent, form = self.incumbent, self.incumbent.mpec.formulation
-        is_settled = self._examined or (
-            incumbent.best and self.finding().residual <= self._run.settings.tol
-        )
-        if incumbent.is_unbounded or (evidence == "local" and is_settled):
+        incumbent = self.incumbent
+        is_beaten = self._examined is not None and incumbent.best is not self._examined
+        is_settled = self._is_stationary or is_beaten
+        if not (incumbent.is_unbounded or (evidence == "local" and is_settled)):
+            self._widen(evidence, is_settled)
+        if incumbent.best is None or self._is_stationary or incumbent.is_unbounded:
             return
-        size, followers = max(form.program.n, 1), incumbent.leader.followers.structure
+        if incumbent.best.mpec.formulation.has_linear_rows:  # then the linearisation is exact
+            return
+        can_probe = self.evidence == "search" and not incumbent.leader.conditions
+        if self.evidence == "proof" or (can_probe and probe(self._run, incumbent)):
+            self._cleared = incumbent.best
+
+    def _widen(self, evidence: Evidence, is_settled: bool) -> None:
+        run, incumbent, form = self._run, self.incumbent, self.incumbent.mpec.formulation
+        followers = incumbent.leader.followers.structure
         # Where KKT conditions are not necessary, a response may be on no piece at all.
-        is_covered = form.system.is_continuous and not (
-            followers.m and followers.nonlinear_rows.any()
-        )
-        nodes = _EXACT_NODES * min(1.0, _CHEAP_NODE / size) ** 2
-        if form.is_quadratic and self._closes(nodes) and is_covered:
+        has_multipliers = not (followers.m and followers.nonlinear_rows.any())
+        is_covered = has_multipliers and form.system.is_continuous
+        if form.is_quadratic and prove(run, incumbent, _cheap_nodes(incumbent)) and is_covered:
             self.evidence = "proof"
             return
-        is_small = size <= _MOST_SEARCHED
-        if is_small or evidence == "proof" or not is_settled:
-            search(self._run, incumbent, self._start)
-            self.evidence = "search" if is_small else "local"
-        is_cheap = (
-            is_small and not form.is_quadratic and count_curved(incumbent.mpec) <= _MOST_CURVED
+        can_search = is_searchable(incumbent)
+        if can_search or evidence == "proof" or not is_settled:
+            is_finished = search(run, incumbent, self._start)
+            self.evidence = "search" if can_search and is_finished else "local"
+        nodes = (
+            _PROOF_NODES
+            if evidence == "proof"
+            else 0
+            if form.is_quadratic
+            else _cheap_nodes(incumbent)
         )
-        nodes = _PROOF_NODES if evidence == "proof" else _INTERVAL_NODES * is_cheap
-        if is_covered and self._closes(nodes):
+        if is_covered and prove(run, incumbent, nodes):
             self.evidence = "proof"
 
-    def _closes(self, nodes: float) -> bool:
-        """A new cut makes a new problem, and the tree starts again."""
-        incumbent = self.incumbent
-        while nodes >= 1 and not incumbent.is_unbounded:
-            mpec = incumbent.mpec
-            relaxation = Relaxation(mpec, self._run.clock)
-            tree = Tree(self._run, mpec, relaxation, incumbent, relaxation.tightened)
-            if tree.close(nodes):
-                return not incumbent.is_unbounded
-            nodes = (nodes - tree.nodes) * tree.is_stale
-        return False
+
+def _cheap_nodes(incumbent: Incumbent) -> float:
+    """The nodes that the default spends on a proof: fewer the more each costs."""
+    form, parts = incumbent.mpec.formulation, independent_parts(incumbent)
+    size, widest = max(form.program.n, 1), max(1, *(int(part.sum()) for part in parts))
+    share = min(1.0, _CHEAP_PART / widest) ** 2 * min(1.0, _CHEAP_WHOLE / size)
+    if not form.is_quadratic:
+        is_curved = curved_unknowns(incumbent.mpec)
+        share *= all(np.count_nonzero(is_curved & part) <= _MOST_CURVED for part in parts)
+    nodes = share * (_EXACT_NODES if form.is_quadratic else _INTERVAL_NODES)
+    return nodes if nodes >= len(parts) else 0

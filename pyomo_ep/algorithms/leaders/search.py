@@ -10,7 +10,7 @@ from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.linear import Bound
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
-from pyomo_ep.algorithms.leaders.pieces import minimise
+from pyomo_ep.algorithms.leaders.pieces import minimise, relax
 from pyomo_ep.algorithms.leaders.relaxations import Node
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 
@@ -18,15 +18,30 @@ _SAMPLES = 32  # choices whose response is computed
 _DESCENTS = 6  # from the best of them
 _RELAXATIONS = 6  # from points anywhere
 _NODES = 40  # of the tree
+_STOPS = 10  # over the range of one variable
+_SWEEPS = 5  # over all the choices; a search that still gains in the last is unfinished
+_MOST_CHOSEN, _MOST_PAIRS, _MOST_UNKNOWNS = 30, 100, 500  # of a problem that can be searched
 _APART = 0.1  # the share of the samples' spread, within which two starts are alike
 _ON_FACES = 0.05  # the share of the samples that is on each bound
+_PROBES = (1e-1, -1e-1, 1e-2, -1e-2, 1e-3, -1e-3, 1e-4, -1e-4)  # of each variable's length
+_AXES, _PROBE_ROUNDS = 5, 10
 _REACHES = (-0.5, 2.5)  # the powers of 10, in units, that a sample without bounds may go
 
 
-def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> None:
-    """Descend from the best of many responses, relax from anywhere, and branch on the pairs.
+def is_searchable(incumbent: Incumbent) -> bool:
+    """Whether a leader has so few choices that the search can try each of them."""
+    form, leader = incumbent.mpec.formulation, incumbent.leader
+    is_few = (
+        len(form.first) <= _MOST_PAIRS if leader.conditions else len(leader.columns) <= _MOST_CHOSEN
+    )
+    return is_few and form.program.n <= _MOST_UNKNOWNS
 
-    The bounds of that tree are local minima, so it proves nothing.
+
+def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
+    """Whether it ended at a point that no change of one choice improves.
+
+    It descends from the best of many responses, relaxes from anywhere, and branches on the pairs
+    with local minima for bounds. Then it changes one choice at a time, and descends from there.
     """
     centre = origin if incumbent.best is None else incumbent.best.w
     points = _scattered(incumbent.mpec, centre, _SAMPLES, run.rng)
@@ -43,7 +58,72 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> None:
         found = minimise(run, mpec, start, box)
         return Node(Bound(np.inf) if found is None else Bound(mpec.evaluate(found.v)[0], found.v))
 
-    Tree(run, mpec, local_bound, incumbent).close(_NODES)
+    Tree(run, mpec, local_bound, incumbent, np.ones(len(start), bool)).close(_NODES)
+    for _ in range(_SWEEPS * is_searchable(incumbent)):
+        cutoff = incumbent.cutoff
+        if incumbent.best is None or incumbent.is_unbounded:
+            return False
+        (_switch_pairs if incumbent.leader.conditions else _sweep_variables)(run, incumbent)
+        if incumbent.best.cost >= cutoff:
+            return True
+    return False
+
+
+def _sweep_variables(run: LeaderRun, incumbent: Incumbent) -> None:
+    """Move each of the leader's variables over its range, and descend on each piece that is met."""
+    chosen = incumbent.leader.columns
+    for j in chosen if len(chosen) > 1 else ():  # the samples have swept a lone one
+        assert incumbent.best is not None
+        mpec, centre = incumbent.mpec, incumbent.best.w
+        seen = {mpec.signature(mpec.lift(centre))}
+        for value in [w[j] for w in _scattered(mpec, centre, _STOPS, run.rng)]:
+            w = np.where(np.arange(len(centre)) == j, value, centre)
+            response = respond(run, incumbent.leader.followers, w)
+            if response is None or incumbent.is_unbounded:
+                continue
+            best, start = incumbent.best, incumbent.offer_response(response, mpec)
+            if (piece := mpec.signature(start[1].v)) not in seen or incumbent.best is not best:
+                seen.add(piece)
+                incumbent.improve(*start)
+
+
+def _switch_pairs(run: LeaderRun, incumbent: Incumbent) -> None:
+    """Force each pair to its other side, and let the penalty settle the rest."""
+    for pair in range(len(incumbent.mpec.ends)):
+        assert incumbent.best is not None
+        mpec = incumbent.mpec
+        u = mpec.lift(incumbent.best.w)
+        is_pair, is_first = np.arange(len(mpec.ends)) == pair, np.less_equal(*mpec.sides(u))
+        near = relax(
+            run, mpec, u, mpec.restricted(mpec.box, is_pair & ~is_first, is_pair & is_first)
+        )
+        if near is not None and mpec.cost(near.v) < incumbent.cutoff:
+            incumbent.improve(mpec, near)
+
+
+def probe(run: LeaderRun, incumbent: Incumbent) -> bool:
+    """Whether the true responses to small moves show that the best point has no descent.
+
+    It serves where the linearised conditions are degenerate, and promise one that no step finds.
+    """
+    for _ in range(_PROBE_ROUNDS):
+        best, chosen, is_answered = incumbent.best, incumbent.leader.columns, False
+        assert best is not None
+        lengths, count = best.mpec.lengths(best.w)[chosen], len(chosen)
+        turn = np.eye(count) if count <= _AXES else run.rng.uniform(-1, 1, (_AXES, count))
+        directions = np.vstack([turn, run.rng.uniform(-1, 1, (min(count, _AXES), count))])
+        for step in (share * direction for share in _PROBES for direction in directions):
+            w = best.w.copy()
+            w[chosen] += step * lengths
+            w[: run.problem.n] = run.problem.clip(w[: run.problem.n])
+            if (response := respond(run, incumbent.leader.followers, w)) is not None:
+                is_answered, start = True, incumbent.offer_response(response)
+                if incumbent.best is not best:
+                    incumbent.improve(*start)
+                    break
+        else:
+            return is_answered
+    return False
 
 
 def _scattered(mpec: Mpec, centre: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:

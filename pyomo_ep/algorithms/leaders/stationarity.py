@@ -20,6 +20,7 @@ _KRYLOV_STEPS = 30
 _STEP = 0.1  # along a direction of negative curvature
 # On the diagonal of a KKT matrix, which has no inverse on a flat face or with redundant rows.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-9, 1e-12
+_FLATTEST_ROW = 1e-6  # a row's shift falls with its slopes, down to these
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,8 @@ def saddle_solver(hessian: Any, slopes: Any) -> Callable[[Array], Array]:
     from scipy.sparse.linalg import splu
 
     m, n = slopes.shape
-    shift = sparse.diags_array(np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], [n, m]))
+    norms = clip(abs(slopes).sum(axis=1), _FLATTEST_ROW, 1.0)
+    shift = sparse.diags_array(np.append(np.full(n, _PRIMAL_SHIFT), -_DUAL_SHIFT * norms**2))
     top, side = sparse.coo_array(hessian), sparse.coo_array(slopes)
     places = np.r_[top.row, side.col, n + side.row], np.r_[top.col, n + side.row, side.col]
     matrix = sparse.coo_array((np.r_[top.data, side.data, side.data], places), (n + m, n + m))
