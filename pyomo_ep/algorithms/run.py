@@ -17,8 +17,10 @@ from pyomo_ep.core.records import Evidence, Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
 from pyomo_ep.verification.conflict import Conflict, crossed_bounds, find_conflict
+from pyomo_ep.verification.explanation import advice, listed
 from pyomo_ep.verification.multipliers import best_defect
 from pyomo_ep.verification.residual import Defect, measure, row_errors
+from pyomo_ep.verification.uniqueness import undetermined
 from pyomo_ep.verification.verdict import Verdict, status_of, verify_point
 
 _MOST_HISTORY = 20_000  # lines; a longer history is thinned
@@ -27,6 +29,7 @@ _SLOW_BUDGET = 2000
 _GRACE = 0.3  # seconds that the last verdict may take after the time limit
 _SHARP = 1e-9  # a residual that Newton reaches beside a solution, and seldom beside none
 _SECOND_CHANCE = 40  # evaluations, beyond as many again, in which to better a blunt point
+_MOST_RESTARTS = 20  # from better replies: in a game without an equilibrium they never end
 _MOST_REFUTED = 50  # points that are remembered
 
 
@@ -204,6 +207,29 @@ class Run:
         self.clock.check()
         if verdict.better is not None:
             self.leads.append(verdict.better)
+            if self.settings.polish and len(self._refuted) <= _MOST_RESTARTS:
+                self.offer("best reply", self._after_reply(verdict))
+
+    def _after_reply(self, verdict: Verdict) -> Defect:
+        """The better point, with new multipliers for the rows that the reply moves."""
+        assert verdict.better is not None
+        self.count()
+        problem, defect, tol = self.problem, verdict.defect, self.settings.tol
+        block = problem.structure.owner[np.argmax(verdict.better != defect.x)]
+        held = ~problem.structure.limits(block)
+        return best_defect(problem, verdict.better, defect.z[problem.n :], tol, self.clock, held)
+
+    def _run_and_restart(self, method: Callable[["Run"], None]) -> None:
+        """A method that ends beside a refuted point starts again from the better reply."""
+        for _ in range(_MOST_RESTARTS):
+            try:
+                return method(self)
+            except Stop as stop:
+                if stop.status not in ("stalled", "size limit") or not self.leads:
+                    raise
+            self.problem = replace(self.problem, values=self.leads.pop(), cache={})
+            self.multipliers = None
+        return method(self)
 
     @quiet
     def execute(self, method: Callable[["Run"], None]) -> Outcome:
@@ -216,7 +242,7 @@ class Run:
                     "start", measure(self.problem, kkt_system(self.problem).point(np.zeros(0)))
                 )
                 self.require_feasible()
-            method(self)
+            self._run_and_restart(method)
             raise AssertionError("a method ends by raising Stop")
         except Stop as stop:
             status, message = stop.status, stop.message
@@ -251,6 +277,17 @@ class Run:
         )
         return has_given_up and largest(row_errors(self.problem, defect)) > self.settings.tol
 
+    def remark(self, verdict: Verdict) -> str:
+        """What a success leaves undetermined, or what to try after a failure. It may be empty."""
+        problem, defect, tol = self.problem, verdict.defect, self.settings.tol
+        if self.clock.remaining <= 0 or not problem.n:
+            return ""
+        if verdict.certificate.evidence is None:
+            return advice(problem, defect, tol)
+        if not len(columns := undetermined(problem, defect, tol)):
+            return ""
+        return f"It is not locally unique: {listed(problem, columns)} can take other values."
+
     def _conclude(self, status: Status, message: str) -> Outcome:
         report = Report(self.settings.solver, status, message, np.nan, None, None, 0.0)
         defect = None
@@ -263,6 +300,7 @@ class Run:
                 if self._conflict is not None and self._ends_infeasible(status, defect):
                     status, message = "stalled", self._conflict.description
                 message = f"{message} {certificate.message}"
+            message = f"{message} {self.remark(verdict)}".strip()
             report = Report(
                 report.solver, status, message, certificate.gap, certificate, stage, 0.0
             )

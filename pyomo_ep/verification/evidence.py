@@ -114,9 +114,8 @@ class Examination:
         self._levels = dict.fromkeys([*solved, *self._in_doubt])
         if self._is_stationary:
             self._examine_flat_variables()
-            kinds = self._structure.kinds
-            if any(kinds[part.block] != "player" for part in convex):
-                self._replies.by_newton_step([p for p in suspects if kinds[p.block] != "player"])
+            if not all(map(self._is_settled, suspects)):
+                self._replies.by_newton_step(suspects)
         self._is_planned = True
         self._examine_convex(solved)
         self._examine_doubtful()

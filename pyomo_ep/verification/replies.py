@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -28,6 +27,7 @@ _PROOF_EFFORT = 1e9  # for evidence="proof", where there is no time limit
 _MOST_BRANCHED = {"search": (12, 2000), "proof": (200, 50_000)}  # variables and nodes of a part
 _MOST_JUDGED = 6  # of the replies that one search or one solve offers
 _ROUNDING_DISTANCE = 1e6  # lengths, beyond which a gain that is no witness is taken for rounding
+_SHORTENINGS = (1.0, 0.1, 0.01, 0.001)  # of a step that may leave the feasible set
 _NEWTON_SHIFT = 1e-10  # lets the step exist where the Jacobian is singular
 
 
@@ -67,18 +67,7 @@ class Replies:
         self._clock.check()
         return Unilateral(self._candidate, self._defect, part, self._clock)
 
-    def _gain(self, part: Part, after: Array) -> float:
-        before = self._candidate.values
-        return float(
-            sum(
-                s.weight
-                * (before[s.node] - after[s.node])
-                * prod(before[node] ** power for node, power in s.factors)
-                for s in part.summands
-            )
-        )
-
-    def _judge(self, part: Part, y: Array, gain: float) -> None:
+    def _judge(self, part: Part, y: Array, gain: float, is_feasible: bool = True) -> None:
         found = self.findings
         known = found.witnesses.get(part)
         is_better = gain > (known.gain if known else 0.0)
@@ -86,7 +75,10 @@ class Replies:
             found.witnesses[part] = Reply(part.block, y, gain)
         if part in found.witnesses:
             found.gains[part] = found.witnesses[part].gain
-        elif largest((y - self._candidate.x) / self._candidate.lengths) < _ROUNDING_DISTANCE:
+        elif (
+            is_feasible
+            and largest((y - self._candidate.x) / self._candidate.lengths) < _ROUNDING_DISTANCE
+        ):
             found.gains[part] = max(found.gains.get(part, 0.0), gain)
 
     def _offer(self, alone: Unilateral, points: Array) -> None:
@@ -113,14 +105,17 @@ class Replies:
             return
         y = alone.reply(u)
         after, is_feasible = self._candidate.values_at(y), alone.gains(u[None])[0] > -np.inf
-        gains = {part: max(self._gain(part, after), 0.0) * is_feasible for part in parts}
+        gains = {part: max(self._candidate.gain(part, after), 0.0) * is_feasible for part in parts}
         for part in sorted(parts, key=lambda part: -gains[part])[:_MOST_JUDGED]:
             if self.is_feasible and not self.findings.witnesses:
                 self._judge(part, part.with_values(self._candidate.x, y[part.columns]), gains[part])
         self.findings.gains |= gains
 
     def by_newton_step(self, parts: list[Part]) -> None:
-        """The conditions of a VI are coupled through x, so its parts may gain only together."""
+        """Along the direction in which the conditions' slopes cancel, which a solver may not see.
+
+        The conditions of a VI are coupled through x, so its parts may gain only together.
+        """
         system, defect, x = kkt_system(self._problem), self._defect, self._candidate.x
         scales, z = np.concatenate([defect.scales, defect.row_scales]), defect.z
         room = np.where(defect.value > 0, z - system.lower, system.upper - z) / defect.lengths
@@ -129,20 +124,26 @@ class Replies:
         step = (jacobian.factor(_NEWTON_SHIFT, is_held)(-defect.value / scales) * defect.lengths)[
             : len(x)
         ]
-        if largest(step) == np.inf:
+        if largest(step) == np.inf or not self._candidate.is_far(x + step):
             return
-        by_block = defaultdict(list)
+        groups = defaultdict(list)
         for part in parts:
-            by_block[part.block].append(part)
-        for whole in map(merged, by_block.values()):
-            y = self._problem.clip(whole.with_values(x, (x + step)[whole.columns]))
-            if self._candidate.is_far(y):
-                self._judge(whole, y, self._gain(whole, self._candidate.values_at(y)))
+            is_player = self._structure.kinds[part.block] == "player"
+            groups[part if is_player else part.block].append(part)
+        for group in groups.values():
+            part = group[0] if len(group) == 1 else merged(group)
+            for share in _SHORTENINGS:
+                y = self._problem.clip(part.with_values(x, (x + share * step)[part.columns]))
+                if not self._candidate.is_far(y) or part in self.findings.witnesses:
+                    break
+                self._judge(
+                    part, y, self._candidate.gain(part, self._candidate.values_at(y)), False
+                )
 
     def beyond_rounding(self, part: Part, j: int) -> None:
         self._clock.check()
         if (y := reply_beyond_rounding(self._candidate, part, j)) is not None:
-            gain = max(self._gain(part, self._candidate.values_at(y)), 0.0)
+            gain = max(self._candidate.gain(part, self._candidate.values_at(y)), 0.0)
             self.findings.witnesses.setdefault(part, Reply(part.block, y, gain))
 
     def locally(self, part: Part, is_settled: bool) -> bool:

@@ -10,6 +10,10 @@ from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
 
 _SAMPLE_WORK = 200_000  # samples times the nodes of the part
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
+_SCAN_WORK, _MOST_SCAN_WORK = 1_000_000, 400_000_000  # the same for moves of one variable
+_LEAST_SCANNED = 5  # values of each variable
+_MOST_SCAN_STARTS = 3
+_MOST_ENTRIES = 1_000_000  # of an array of points
 _PROJECTED_SAMPLES = 256  # each costs a QP
 _MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
 _FARTHEST = 15  # powers of ten along an unbounded direction; beyond them a double loses x itself
@@ -18,6 +22,7 @@ _ROUNDS = 3  # the later ones start around the best reply so far
 _STEPS = 40
 _SOLVE_WORK = 6000  # local solves times the nodes of the part
 _LEAST_SOLVES, _MOST_SOLVES = 4, 16
+_NEAR_ENOUGH = 10.0  # widths of the box
 _NUDGE = 30.0  # times sqrt(tol): far enough for a solver to feel the slope
 _CONVERGED = 1e-7  # a step, as a share of the box
 
@@ -31,11 +36,17 @@ def needs_solver(alone: Unilateral) -> bool:
 
 
 def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> Array | None:
-    """The points that the descents reached, a row each. None if too few of them ended well."""
+    """The points that the descents reached, a row each. None if there was no real search.
+
+    That is so if the part is too large to scan, or too few of the local solves ended well.
+    """
     size = len(alone.part.nodes)
     count = int(clip(np.array(_SAMPLE_WORK // size), _LEAST_SAMPLES, _MOST_SAMPLES))
+    if _LEAST_SCANNED * alone.problem.n * size > _MOST_SCAN_WORK:
+        return None
+    hints = [*hints, *_scan(alone, rng)]
     if needs_solver(alone):
-        return _by_solver(alone, _samples(alone, alone.x, count, rng), hints, rng)
+        return _by_solver(alone, _samples(alone, alone.x, count, rng), hints)
     project = _projection(alone)
     count = min(count, _PROJECTED_SAMPLES) if alone.problem.structure.m else count
     reached, centre = alone.x[None], alone.x
@@ -61,6 +72,30 @@ def nudged(alone: Unilateral, directions: list[Array]) -> Array:
         for sign in (1, -1)
     ]
     return alone.problem.clip(alone.x + np.reshape(steps, (-1, len(alone.x))))
+
+
+def _scan(alone: Unilateral, rng: np.random.Generator) -> list[Array]:
+    """Each variable alone across its range: the best such moves, and all that pay made together.
+
+    They are ranked by the Lagrangian, which charges a move for what the rows will undo.
+    """
+    (lower, upper), x, n = alone.box, alone.x, alone.problem.n
+    count = int(clip(np.array(_SCAN_WORK // (n * len(alone.part.nodes))), _LEAST_SCANNED, 64))
+    reach = 10 ** rng.uniform(-1, 3, (count, n)) * alone.lengths
+    low, high = finite_or(lower, x - reach), finite_or(upper, x + reach)
+    shares = (np.arange(count)[:, None] - rng.random((count, n))) / (count - 2)
+    trials = low + clip(shares, 0.0, 1.0) * (high - low)  # both ends, and one in each stretch
+    values = np.empty((count, n))
+    for chunk in np.array_split(np.arange(count * n), 1 + count * n * n // _MOST_ENTRIES):
+        alone.clock.check()
+        points = np.tile(x, (len(chunk), 1))
+        points[np.arange(len(chunk)), chunk % n] = trials.flat[chunk]
+        values.flat[chunk] = np.where(alone.is_far(points), alone.lagrangian(points), np.inf)
+    best, least = trials[np.argmin(values, axis=0), np.arange(n)], values.min(axis=0)
+    pays = np.flatnonzero(least < alone.lagrangian(x[None])[0])
+    moves = [[j] for j in pays[np.argsort(least[pays])][:_MOST_SCAN_STARTS]]
+    moves += [list(pays)] if len(pays) > 1 else []
+    return [np.where(np.isin(np.arange(n), moved), best, x) for moved in moves]
 
 
 def _samples(alone: Unilateral, centre: Array, count: int, rng: np.random.Generator) -> Array:
@@ -148,17 +183,17 @@ def _gradient_descent(alone: Unilateral, points: Array, project: Projection) -> 
     return points
 
 
-def _by_solver(
-    alone: Unilateral, samples: Array, hints: list[Array], rng: np.random.Generator
-) -> Array | None:
+def _by_solver(alone: Unilateral, samples: Array, hints: list[Array]) -> Array | None:
     """The solver brings each start to the rows, equalities included."""
     costs, _, excess = alone.evaluate(samples)
     usable = np.flatnonzero(np.isfinite(costs + excess) & alone.is_far(samples))
     count = int(clip(np.array(_SOLVE_WORK // len(alone.part.nodes)), _LEAST_SOLVES, _MOST_SOLVES))
     is_feasible = excess[usable] <= ROW_NOISE
     lowest = usable[np.lexsort((costs[usable], ~is_feasible))][: count // 4]
-    nearest = usable[np.argsort(excess[usable], kind="stable")][: len(usable) // 2 + 1]
-    others = rng.permutation(nearest)[: count - len(lowest)]
+    # The rest move most variables, and stay within reach of a solver.
+    distances = np.abs(samples[usable] - alone.x) / _widths(alone)
+    is_broad = (np.mean(distances > 0, axis=1) > 0.5) & (distances.max(axis=1) < _NEAR_ENOUGH)
+    others = usable[np.argsort(~is_broad, kind="stable")][: count - len(lowest)]
     ends = [alone.descend(start) for start in (*hints, *samples[lowest], *samples[others])]
     solved = [end for end in ends if end is not None]
     return np.vstack([samples[lowest], *solved]) if 4 * len(solved) >= max(len(ends), 1) else None

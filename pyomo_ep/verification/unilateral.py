@@ -36,6 +36,7 @@ class Unilateral:
         sizes = defect.scales[columns] * candidate.lengths[columns]
         self._cost_unit = float(power_of_two(np.array([typical(sizes[sizes > 1e-150])]))[0])
         row_units = power_of_two(defect.row_scales[part.rows])
+        self._prices = candidate.multipliers[part.rows] * row_units / self._cost_unit
         graph, movable, values = Graph(), set(part.nodes), candidate.values
         u, trials = ([graph.append(leaf) for _ in columns] for leaf in "xy")
         leaves = {
@@ -74,6 +75,16 @@ class Unilateral:
         gradient = ca.gradient(structure.trial_terms, structure.y)
         outputs = [structure.trial_terms, gradient, structure.rows]
         return Compiled([structure.y], [ca.densify(output) for output in outputs])
+
+    @cached_property
+    def _lagrangian(self) -> Compiled:
+        structure = self.problem.structure
+        priced = ca.dot(ca.DM(self._prices), structure.rows) if structure.m else 0
+        return Compiled([structure.y], [ca.densify(structure.trial_terms + priced)])
+
+    def lagrangian(self, points: Array) -> Array:
+        """The cost with the rows at the point's multipliers. It is infinite where undefined."""
+        return finite_or(self._lagrangian.batch(points)[0][:, 0], np.inf)
 
     def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
         """Costs, which are infinite where undefined, gradients, and the worst violations."""

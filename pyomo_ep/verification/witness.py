@@ -7,6 +7,7 @@ a *material* gain: one that stays positive, rounding included, wherever x moves 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import casadi as ca
 import numpy as np
@@ -61,6 +62,14 @@ class Candidate:
     @cached_property
     def values(self) -> Array:
         return self.values_at(self.x)
+
+    def gain(self, part: Part, after: Array) -> float:
+        """In floating point, where `after` holds the nodes' values at the reply."""
+        before, total = self.values, 0.0
+        for summand in part.summands:
+            factor = prod(before[node] ** power for node, power in summand.factors)
+            total += summand.weight * factor * (before[summand.node] - after[summand.node])
+        return float(total)
 
     def is_far(self, y: Array) -> bool:
         """Nearer replies are the residual's business."""
@@ -167,7 +176,7 @@ def is_witness(candidate: Candidate, part: Part, y: Array) -> bool:
         charge = float(prices[prices > 0] @ excess[prices > 0])
         if low[0] - charge > -np.inf:
             return exceeds(deviation.function, lower, upper, charge)
-    return False
+    return candidate.gain(part, candidate.values_at(y)) > 0  # a pole is within rounding of x
 
 
 def _radii(candidate: Candidate) -> Iterator[Array]:

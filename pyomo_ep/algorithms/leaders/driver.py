@@ -43,6 +43,9 @@ class LeaderRun(Run):
             self.answer = stage, verdict
             raise Stop(status, verdict.certificate.message)
 
+    def remark(self, verdict: Verdict) -> str:
+        return ""
+
     def last_verdict(self) -> tuple[str, Verdict]:
         self.judge.clock = Clock(max(self.clock.remaining, 0.0) + _GRACE)
         return "pieces", self.judge.verdict(*self.latest())
