@@ -10,6 +10,7 @@ shipping costs are our own choice, consistent with those paths. The results diff
 
 import argparse
 import dataclasses
+import io
 import statistics
 import sys
 from collections import defaultdict
@@ -169,6 +170,8 @@ def main() -> None:
     parser.add_argument("--markets", type=node, nargs="+", metavar="NODE", help="with --network")
     parser.add_argument("--plot", metavar="FILE", help="draw the flows; needs matplotlib")
     args = parser.parse_args()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a node's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     if (args.firms or args.markets or args.encoding or args.decimal) and not args.network:
         parser.error("--firms, --markets, --encoding and --decimal go with --network")
     try:

@@ -7,8 +7,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from arc_table import read_arcs
-from text_files import NetworkFileError, NetworkFileWarning, is_comment, read_lines
+from network_files.arc_table import read_arcs
+from network_files.layout import has_header
+from network_files.text_files import NetworkFileError, NetworkFileWarning, is_comment, read_lines
 
 __all__ = ["Arc", "Network", "NetworkFileError", "NetworkFileWarning", "read_network", "read_trips"]
 
@@ -171,7 +172,7 @@ def read_network(
         raise NetworkFileError(f"decimal = {decimal!r} is invalid: expected '.' or ','.")
     every_line = read_lines(path, encoding)
     lines = _content(path, every_line)
-    if re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1]):
+    if re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1]) and not has_header(every_line):
         network = _read_tntp(path, lines)
     else:
         network = Network(tuple(_arc(*found) for found in read_arcs(path, every_line, decimal)))

@@ -1,4 +1,4 @@
-"""The lines of a text file, in the encoding that is given, marked, or plain from its bytes."""
+"""The lines of a text file, in the encoding that is marked, given, or plain from its bytes."""
 
 import codecs
 import re
@@ -24,6 +24,7 @@ _RARE = f"[^\0-\x7f{_ACCENTED}{_PUNCTUATION}\xa3\u20ac]"
 _FOREIGN = re.compile(
     f"\ufffd|[^\0-\x7f]{_RARE}|{_RARE}[^\0-@]"  # a rare symbol that does not stand apart
     f"|[{_ACCENTED}]{{4}}"  # a run of accented letters
+    f"|\\b[{_ACCENTED}]{{3}}\\b"  # a whole word of them
     f"|[a-z\xe0-\xff][\xc0-\xd6\xd8-\xde]"  # an accented capital after a small letter
     f"|\xa3[A-Za-z{_ACCENTED}]|[{_ACCENTED}]\xa3"  # a pound sign in a word
     f"|[a-z{_ACCENTED}][\xb2\xb3\xb5][a-z{_ACCENTED}]"
@@ -57,15 +58,16 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
         raise NetworkFileError(f"{path}: {error.strerror}.") from None
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise NetworkFileError(f"{path}, line 1: this is a workbook or an archive. Save it as CSV.")
-    text = _decode(path, data, encoding or _marked_encoding(data))
+    text = _decode(path, data, _marked_encoding(data) or encoding or _unmarked_utf_16(data))
     return [line.strip(" \xa0\x1a\ufeff\0") for line in re.split(_LINE_END, text)]
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # In UTF-16, every digit and separator has a zero byte on the same side.
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _unmarked_utf_16(data: bytes) -> str | None:
+    """In UTF-16, every digit and separator has a zero byte on the same side."""
     before, after = (data.rstrip(b"\0")[side::2].count(0) for side in (0, 1))
     if max(before, after) <= len(data) // 10:  # a stray zero
         return None

@@ -14,7 +14,15 @@ _OTHER = {".": ",", ",": "."}
 def without_currency(text: str) -> tuple[str, str]:
     """The amount, and its currency or nothing."""
     before, amount, after = _AMOUNT.fullmatch(unicodedata.normalize("NFKC", text)).groups("")
-    return amount, (before + after).upper()
+    currency = (before + after).upper()
+    if currency and amount == "-":  # the accounting format's zero
+        return "0", currency
+    return re.sub(r"(?<=\d)([.,])[-\u2013]{1,2}$", r"\g<1>00", amount), currency  # as in 5,-
+
+
+def thousands_marks(decimal: str | None) -> str:
+    """What can only mark thousands, beside this decimal mark or an unknown one."""
+    return _OTHER.get(decimal, "") + _GAPS
 
 
 def is_grouped(text: str, separators: str) -> bool:
@@ -28,7 +36,7 @@ def readings(text: str) -> dict[str, float]:
     text, found = unicodedata.normalize("NFKC", text).removeprefix("+"), {}
     for mark, other in _OTHER.items():
         whole, _, fraction = text.partition(mark)
-        if is_grouped(whole, other + _GAPS):
+        if is_grouped(whole, thousands_marks(mark)):
             whole = re.sub(r"\D", "", whole)
         plain = f"{whole}.{fraction}" if mark in text else whole
         if other not in whole + fraction:

@@ -5,7 +5,7 @@ import pytest
 from games import solved
 from hypothesis import given
 from hypothesis import strategies as st
-from number_formats import readings
+from network_files.number_formats import readings
 from road_network import Arc, NetworkFileError, NetworkFileWarning, read_network, read_trips
 
 CSV = "tail,head,time,capacity\n1,Köln,2.5,10\nKöln,3,1,20\n"
@@ -40,6 +40,9 @@ def saved(tmp_path):
         CSV.replace("capacity\n", "capacity\n-,-,min,veh/h\n"),
         CSV + "Total,,3.5,30\n",
         CSV + ",,3.5,30\n",
+        CSV + "Total,2 arcs,3.5,30\n",
+        CSV + "Sum:,,,30\nAverage,,1.75,15\n",
+        "2024 2025 roads\n" + CSV.replace("time", "Travel time [min]"),
         "# " + CSV + "# 1,3,9,9\n",
         CSV.replace("\nKöln", "\ntail,head,time,capacity\nKo\u0308ln").replace(",3,", ",3E+00,"),
     ],
@@ -73,6 +76,7 @@ def test_tntp(saved):
         (CSV + "#REF!,3,1,20\n", "line 4: a node is missing"),
         (CSV + "Ely,,1,20\n", "line 4: a node is missing"),
         (CSV.replace("2.5,10", "n/a,n/a"), "line 2: the time is 'n/a'"),
+        (CSV.replace("Köln", "\x1b[32mKöln"), "line 2: .*control character"),
         ("PK\3\4", "line 1: this is a workbook"),
         (TNTP.replace("LINKS> 2", "LINKS> 3"), "line 1: 3 links are declared"),
         (TNTP[:-22], "line 7: found"),
@@ -91,6 +95,8 @@ def test_errors_name_the_line_and_the_cause(saved, text, message):
         ("1;2;1.125;1,200.5;7", {}, (1.125, 1200.5, 7)),
         ("1;2;3;1.200;1.000.000", {}, (3, 1200, 1e6)),
         ("1;2;3;1\u202f200;1 007,50 €", {}, (3, 1200, 1007.5)),
+        ("1;2;3;1.200;7,- €", {}, (3, 1200, 7)),
+        ("1;2;3;1 200; -   € ", {}, (3, 1200, 0)),
         ("1;2;3;1'200;CHF 7", {}, (3, 1200, 7)),
         ("1;2;3;1.200;US$7", {"decimal": ","}, (3, 1200, 7)),
         ("1;2;3;1.200;7", {"decimal": "."}, (3, 1.2, 7)),
@@ -110,13 +116,14 @@ def test_a_formatted_number_has_its_value_as_its_only_reading(cents, marks):
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
-        ("cp1251", "Москва Тверь Уфа А"),  # noqa: RUF001
+        ("cp1251", "Москва Тверь Уфа А M4-Дон"),  # noqa: RUF001
         ("koi8-r", "Москва Тверь"),
         ("cp1253", "Αθήνα Πάτρα"),
         ("cp1250", "Łódź Białystok"),
         ("gbk", "北京 上海 广州 天津 西安"),
         ("big5", "台北 高雄 台中 新竹"),
         ("shift_jis", "東京 大阪 京都 なら ナゴヤ"),
+        ("iso2022_jp", "東京 大阪"),
         ("euc_jp", "東京 大阪"),
         ("euc_kr", "서울 부산 대구 인천"),
     ],
@@ -149,6 +156,7 @@ def test_a_stray_byte_in_utf_8(tmp_path):
         (CSV.replace("\nKöln", "\nKÖLN"), "'KÖLN' and 'Köln' are read as one node"),
         (CSV.replace("capacity", "capacity,costs").replace("10", '10,"a\nb"'), "left out: 'costs'"),
         (CSV.replace("capacity", "capacity,note").replace("0\n", '0,"\n'), "left out: 'note'"),
+        (CSV.replace("capacity", "capacity,cost"), "line 2: the cost is empty.*2 of 2 rows"),
         (CSV + "Source: a survey\n", "line 4: .* taken for a note"),
     ],
 )
@@ -163,3 +171,29 @@ def test_odd_names_are_still_nodes(saved, names):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert read_network(saved(text)).nodes == list(names)
+
+
+@pytest.mark.filterwarnings("ignore:.*read as one node")
+@pytest.mark.parametrize(
+    ("first", "second", "time"),
+    [
+        (1006, "1 006", "1"),
+        (1006, "1.006", "1,5"),
+        (1006, "1,006", "1.5"),
+        (1006, "1.006", "1"),
+        ("King's Lynn", "KING\u2019S LYNN", "1"),
+        ("izmir", "\u0130ZM\u0130R", "1"),
+        ("Liège", "Lie\u0300ge", "1"),
+    ],
+)
+def test_one_node_in_two_spellings(saved, first, second, time):
+    text = f"tail;head;time;capacity\nA;{first};{time};9\n{second};B;1;9\n"
+    assert read_network(saved(text)).nodes == ["A", first, "B"]
+
+
+def test_a_byte_order_mark_overrules_the_encoding_given(saved):
+    assert read_network(saved(CSV, "utf-8-sig"), "cp1251").nodes == [1, "Köln", 3]
+
+
+def test_a_last_arc_that_happens_to_be_a_sum_is_kept(saved):
+    assert len(read_network(saved(CSV + "3,Ely,3.5,30\n")).arcs) == 3

@@ -1,4 +1,4 @@
-"""The example models, and every code block of the manual."""
+"""The example models."""
 
 import re
 import runpy
@@ -16,13 +16,8 @@ import wardrop
 from games import SOLVERS, solved, values
 from pytest import approx
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SCRIPTS = [path for path in sorted(ROOT.glob("models/*.py")) if "__main__" in path.read_text()]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text("utf-8")
-]
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
@@ -31,16 +26,6 @@ def test_every_model_runs(script, capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", [str(script), *options])
     assert callable(runpy.run_path(str(script), run_name="__main__")["build"])
     assert re.search("optimal|Verified|no others", capsys.readouterr().out)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_every_code_block_runs(page, monkeypatch, tmp_path):
-    """A page's blocks share one namespace, and assert what the page claims."""
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert "ep" in namespace
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -1,0 +1,1 @@
+"""Reading the files of road_network.py, as people and spreadsheets save them."""
