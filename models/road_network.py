@@ -124,6 +124,13 @@ def _split_metadata(path: Path, lines: Lines) -> tuple[dict[str, tuple[float, st
     return counts, [(k, line) for k, line in lines if not line.lstrip().startswith("<")]
 
 
+def _is_tntp(lines: Lines) -> bool:
+    """It starts with a tag or a link, as a title may too, and has no header outside its tags."""
+    untagged = [line for _, line in lines if not line.lstrip().startswith("<")]
+    starts_so = re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1]) is not None
+    return starts_so and not (untagged and has_header(untagged))
+
+
 def _read_tntp(path: Path, lines: Lines) -> Network:
     counts, lines = _split_metadata(path, lines)
     arcs = []
@@ -172,7 +179,7 @@ def read_network(
         raise NetworkFileError(f"decimal = {decimal!r} is invalid: expected '.' or ','.")
     every_line = read_lines(path, encoding)
     lines = _content(path, every_line)
-    if re.match(r"\s*(<|\d+\s+\d+\s)", lines[0][1]) and not has_header(every_line):
+    if _is_tntp(lines):
         network = _read_tntp(path, lines)
     else:
         network = Network(tuple(_arc(*found) for found in read_arcs(path, every_line, decimal)))

@@ -70,10 +70,8 @@ def _required_columns(lines: list[str], first: int, delimiter: str) -> int:
 
 
 def has_header(lines: list[str]) -> bool:
-    """Whether a line that is no comment names every required column."""
-    first, delimiter = find_header(lines)
-    is_whole = _required_columns(lines, first, delimiter) == len(REQUIRED)
-    return is_whole and not is_comment(lines[first])
+    """Whether a line near the top names every required column."""
+    return _required_columns(lines, *find_header(lines)) == len(REQUIRED)
 
 
 def find_header(lines: list[str]) -> tuple[int, str]:

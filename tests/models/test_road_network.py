@@ -55,7 +55,9 @@ def test_csv_as_people_save_it(saved, text, encoding):
 
 
 def test_tntp(saved):
+    titles = "<ORIGINAL HEADER>~\tTail\tHead\tCapacity\tLength\tFree Flow Time\t;\n<END"
     network = read_network(saved(TNTP))
+    assert read_network(saved(TNTP.replace("<END", titles))) == network
     assert network.arcs == (Arc(1, 2, 2.5, 10, 2.5), Arc(2, 3, 1, 20, 1)) and network.zones == {1}
     solved(network_cournot.build_on(network), "ep_penalty")
     assert read_trips(saved("<TOTAL OD FLOW> 7\nOrigin 1\n 1 : 1.0; 2 : 6.0;\n")) == {(1, 2): 6}
