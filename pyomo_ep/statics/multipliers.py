@@ -1,0 +1,45 @@
+"""Multipliers that make a given point stationary, where they need not be unique."""
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.statics.least_squares import scaled
+from pyomo_ep.statics.pieces import Linearisation
+
+_ON_BOUND = 1e-7  # of an unknown's unit: a verified point may miss its bound by this much
+
+
+@quiet
+def fit_multipliers(problem: Problem, z: Array, first: int) -> Array:
+    """z, with the unknowns mu from `first` on chosen so that the conditions G hold best.
+
+    G must be linear in mu. One linear programme minimises |G + J dmu - s|_1 within mu's bounds,
+    where s may have the sign that a bound allows. Unlike Newton's method it moves nothing else, and
+    so stays at the given point even if the system is singular there.
+    """
+    from scipy.optimize import linprog
+    from scipy.sparse import eye_array, hstack
+
+    if first == len(z):
+        return z
+    point = Linearisation(problem, z)
+    system, (rows, units), borders = point.system, point.factors, np.zeros(point.borders)
+    near = _ON_BOUND * units[: len(z)]
+    # The price of a positive s, and of a negative one. The borders' equations allow neither.
+    prices = np.concatenate([z > system.lower + near, borders, z < system.upper - near, borders])
+    most = np.tile(np.append(np.full(len(z), np.inf), borders), 2)
+    lower = np.append((system.lower - z)[first:], borders - np.inf) / units[first:]
+    upper = np.append((system.upper - z)[first:], borders + np.inf) / units[first:]
+    slopes, slack = scaled(point.matrix[:, first:], rows, units[first:]), eye_array(len(rows))
+    slopes.data = finite_or(slopes.data, 0.0)
+    result = linprog(
+        np.append(np.zeros(len(lower)), prices),
+        A_eq=hstack([slopes, -slack, slack]),
+        b_eq=-rows * np.append(finite_or(point.value, 0.0), borders),
+        bounds=np.column_stack([np.append(lower, np.zeros(len(most))), np.append(upper, most)]),
+    )
+    if result.x is None:
+        return z
+    step = np.append(np.zeros(first), (result.x[: len(lower)] * units[first:])[: len(z) - first])
+    return clip(z + step, system.floor, system.ceiling)
