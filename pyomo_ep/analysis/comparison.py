@@ -42,6 +42,7 @@ def compare(
     tol: float = 1e-6,
     time_limit: float | None = None,
     evidence: Evidence = "search",
+    presolve: bool = True,
 ) -> Table:
     """Solve a copy of the model with each solver, and verify each answer alike.
 
@@ -53,7 +54,7 @@ def compare(
         Names, solver objects, or pairs of one of these and its options. One that is not among our
         equilibrium solvers, such as "ep_ipopt", "ipopt", "pounce" or "path", gets the exported
         complementarity problem. By default: ours, and "ipopt" and "path" if they are installed.
-    tol, evidence
+    tol, evidence, presolve
         What our solvers are asked for, and what every answer is verified to, as in `verify`.
     time_limit
         In seconds, for each solve and for each verification.
@@ -74,7 +75,12 @@ def compare(
     """
     importlib.import_module("pyomo.environ")
     evidence = checked("evidence", evidence, kind_of_evidence)
-    standard: Row = {"tol": tol, "time_limit": time_limit, "evidence": evidence}
+    standard: Row = {
+        "tol": tol,
+        "time_limit": time_limit,
+        "evidence": evidence,
+        "presolve": presolve,
+    }
     try:
         translation, ours = translate(model), _DEFAULT
     except HasLeaders:

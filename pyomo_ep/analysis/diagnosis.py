@@ -11,6 +11,8 @@ from pyomo_ep.core.records import ByName
 from pyomo_ep.core.table import Printable
 from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.monotonicity import examine
+from pyomo_ep.presolve.chain import presolved
+from pyomo_ep.solvers.presolved import written_conflict
 from pyomo_ep.translate.translation import translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
 
@@ -71,15 +73,19 @@ class Diagnosis(Printable):
 
 
 @quiet
-def diagnose(model: Any, seed: int = 0) -> Diagnosis:
+def diagnose(model: Any, seed: int = 0, *, presolve: bool = True) -> Diagnosis:
     """Exact for quadratic games and affine operators, and otherwise sampled."""
     translation, clock = translate(model), Clock()
-    problem, names = translation.problem(), translation.column_names()
+    chain, names = presolved(translation.problem(), clock, presolve), translation.column_names()
+    problem = chain.problem
     require_convex_set(problem, "ep.diagnose")
     if conflict := crossed_bounds(problem) or find_conflict(problem, 1e-9, clock):
+        conflict = written_conflict(chain, 1e-9, clock) or conflict
         raise ModelError(f"{conflict.description} A diagnosis needs a feasible model.")
     findings = []
     for holds, exact, pair in examine(problem, seed, clock):
-        points = pair and tuple(ByName(dict(zip(names, point.tolist()))) for point in pair)
+        points = pair and tuple(
+            ByName(dict(zip(names, chain.values(point).tolist()))) for point in pair
+        )
         findings.append(Finding(holds, exact, (points[0], points[1]) if points else None))
     return Diagnosis(*findings)

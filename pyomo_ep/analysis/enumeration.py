@@ -1,7 +1,7 @@
 """Every equilibrium of a model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 
 from pyomo_ep.algorithms.enumeration.search import Census, take_census
 from pyomo_ep.core.arrays import quiet
+from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import ByName, Certificate, Evidence
 from pyomo_ep.core.table import Printable, Table
+from pyomo_ep.presolve.chain import Presolved, presolved
 from pyomo_ep.solvers.loading import Loader, Point
 from pyomo_ep.solvers.options import checked, count, kind_of_evidence, non_negative, positive
-from pyomo_ep.translate.translation import Translation, translate
-from pyomo_ep.verification.verdict import Verdict
+from pyomo_ep.solvers.presolved import restored_certificate, restored_point
+from pyomo_ep.translate.translation import translate
 
 _MOST_REGIONS = 1000  # that are listed; more are merged
 
@@ -51,7 +53,7 @@ class Equilibria(Printable, Sequence[Equilibrium]):
     reason
         Why not, or "".
     radius
-        In the maximum norm.
+        In the maximum norm of the variables that presolve leaves.
     boxes
         How many were examined.
     """
@@ -95,10 +97,9 @@ class Equilibria(Printable, Sequence[Equilibrium]):
 
 
 def _equilibrium(
-    model: Any, translation: Translation, problem: Problem, names: list[str], verdict: Verdict
+    model: Any, problem: Problem, names: list[str], point: Point, certificate: Certificate
 ) -> Equilibrium:
-    point = Point(translation, verdict.defect.z, verdict.defect.value)
-    x, costs = point.x, problem.terms_at(point.x).tolist()
+    x, translation, costs = point.x, point.translation, problem.terms_at(point.x).tolist()
     terms = zip(translation.terms, costs)
     objectives = {
         str(term.name): term.sense * cost for term, cost in terms if term.kind == "player"
@@ -108,9 +109,22 @@ def _equilibrium(
         for name, value, c in zip(names, x.tolist(), translation.columns)
         if c.var is not None
     }
-    return Equilibrium(
-        ByName(values), ByName(objectives), verdict.certificate, Loader(model, point)
-    )
+    return Equilibrium(ByName(values), ByName(objectives), certificate, Loader(model, point))
+
+
+def _rank(found: Equilibrium) -> list[float]:
+    """Rounded, so that noise does not order ties."""
+    return [float(f"{round(value, 10):.7g}") for value in found.values.values()]
+
+
+def _restored_census(chain: Presolved, census: Census) -> Census:
+    """In an open region, a removed variable ranges over its bounds."""
+    source, count = chain.source, len(census.open_lower)
+    if chain.problem.n == source.n:
+        return census
+    lower, upper = np.tile(source.lower, (count, 1)), np.tile(source.upper, (count, 1))
+    lower[:, chain.columns], upper[:, chain.columns] = census.open_lower, census.open_upper
+    return replace(census, open_lower=lower, open_upper=upper)
 
 
 @quiet
@@ -123,6 +137,7 @@ def find_all(
     max_boxes: int = 1_000_000,
     seed: int = 0,
     progress: bool | None = None,
+    presolve: bool = True,
 ) -> Equilibria:
     """Find every equilibrium by interval branch and prune. The model is not changed.
 
@@ -134,20 +149,18 @@ def find_all(
     if time_limit is not None:
         time_limit = checked("time_limit", time_limit, non_negative)
     translation = translate(model)
-    problem, bar = translation.problem(), Progress("find_all", "boxes", None, progress)
+    chain = presolved(translation.problem(), Clock(), presolve)
+    seed, bar = checked("seed", seed, count), Progress("find_all", "boxes", None, progress)
     try:
-        census = take_census(
-            problem, tol, time_limit, max_boxes, checked("seed", seed, count), bar, evidence
-        )
+        census = take_census(chain.problem, tol, time_limit, max_boxes, seed, bar, evidence)
     finally:
         bar.close()
-
-    def rank(verdict: Verdict) -> list[float]:  # rounded, so that noise does not order ties
-        return [float(f"{value:.7g}") for value in np.round(verdict.defect.z[: problem.n], 10)]
-
-    names = translation.column_names()
-    found = [
-        _equilibrium(model, translation, problem, names, v)
-        for v in sorted(census.equilibria, key=rank)
-    ]
-    return Equilibria(found, census, names)
+    found, names = [], translation.column_names()
+    for verdict in census.equilibria:
+        defect = verdict.defect
+        if certificate := restored_certificate(
+            chain, verdict.certificate, defect.x, evidence, Clock()
+        ):
+            point = restored_point(translation, chain, defect)
+            found.append(_equilibrium(model, chain.source, names, point, certificate))
+    return Equilibria(sorted(found, key=_rank), _restored_census(chain, census), names)

@@ -13,14 +13,14 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Certificate, Evidence
 from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.oracle import Oracle
+from pyomo_ep.presolve.chain import presolved
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver, subproblem_model
 from pyomo_ep.solvers.options import checked, kind_of_evidence, non_negative, positive
+from pyomo_ep.solvers.presolved import verify_values
 from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
-from pyomo_ep.verification.multipliers import best_defect
-from pyomo_ep.verification.verdict import verify_point
 
 
 def _at_values(model: Any) -> tuple[Translation, Problem]:
@@ -38,7 +38,12 @@ def _at_values(model: Any) -> tuple[Translation, Problem]:
 
 @quiet
 def verify(
-    model: Any, tol: float = 1e-6, *, evidence: Evidence = "search", time_limit: float | None = None
+    model: Any,
+    tol: float = 1e-6,
+    *,
+    evidence: Evidence = "search",
+    time_limit: float | None = None,
+    presolve: bool = True,
 ) -> Certificate:
     """Check whether the model's present values are an equilibrium. The model is not changed.
 
@@ -52,8 +57,8 @@ def verify(
         from pyomo_ep.solvers.leaders import verify_leaders
 
         return verify_leaders(model, tol, evidence, clock)
-    defect = best_defect(problem, problem.values, translation.multipliers_for(problem), tol, clock)
-    return verify_point(problem, defect, tol, clock, evidence=evidence).certificate
+    chain = presolved(problem, Clock(), presolve)
+    return verify_values(translation, chain, tol, evidence, clock)
 
 
 @quiet

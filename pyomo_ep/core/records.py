@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pyomo_ep.core.table import Printable, cell
 
@@ -23,6 +23,13 @@ Status = Literal[
     "error",
 ]
 SUCCESSES = ("optimal", "locally optimal")
+
+
+class Duals(NamedTuple):
+    """A multiplier for each row, and the Lagrangian's slope in each variable, as arrays."""
+
+    multipliers: Any
+    slopes: Any
 
 
 class ByName(Mapping[str, Any]):

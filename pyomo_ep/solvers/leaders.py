@@ -92,7 +92,7 @@ def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
     certificate = read.for_user(report.certificate, defect.z)
     report = replace(report, certificate=certificate)
     if report.status in SUCCESSES:
-        translation.last_solution = defect.z
+        translation.last_solution = Point(translation, defect.z, defect.value)
     is_feasible = report.status in SUCCESSES or certificate.infeasibility <= config.tol
     return Answer(report, Point(translation, defect.z, defect.value), report.gap, is_feasible)
 

@@ -1,7 +1,6 @@
 """From a point back into the user's model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -10,18 +9,19 @@ from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus
 
+from pyomo_ep.core.records import Duals
 
-@dataclass(frozen=True)
+
 class Point:
     """`z` is x and then the multipliers; `slopes` begins with the Lagrangian's, as minimised."""
 
-    translation: Any
-    z: Any
-    slopes: Any
+    def __init__(self, translation: Any, z: Any, slopes: Any) -> None:
+        self.translation, self.x = translation, z[: translation.structure.n]
+        self.duals = Duals(z[len(self.x) :], slopes)
 
-    @property
-    def x(self) -> Any:
-        return self.z[: self.translation.structure.n]
+    def multipliers_of(self, problem: Any) -> Any:
+        """For a presolved problem, if they are known."""
+        return None
 
 
 class Loader(SolutionLoader):
@@ -49,10 +49,10 @@ class Loader(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         translation = self._point.translation
         senses = translation.senses(translation.structure.owner)
-        return self._by_variable(senses * self._point.slopes[: len(senses)], vars_to_load)
+        return self._by_variable(senses * self._point.duals.slopes[: len(senses)], vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        duals = self._point.translation.duals(self._point.z[len(self._point.x) :])
+        duals = self._point.translation.duals(self._point.duals.multipliers)
         return duals if cons_to_load is None else {c: duals.get(c, 0.0) for c in cons_to_load}
 
 

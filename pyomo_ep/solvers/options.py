@@ -78,6 +78,7 @@ COMMON: dict[str, Option] = {
     "max_iterations": (None, count, "Lines of the history."),
     "max_evaluations": (None, count, "Evaluations of the gap function or the KKT system."),
     "polish": (True, Bool, "Sharpen the method's answer by Newton steps."),
+    "presolve": (True, Bool, "Remove defined variables, bounds written as rows, and duplicates."),
     "seed": (0, count, "Of all randomness."),
     "callback": (None, _function, "Called with each iterate; stops the run by returning True."),
     "progress": (None, Bool, "Show a progress bar. By default, only on a terminal."),

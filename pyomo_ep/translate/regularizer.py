@@ -10,9 +10,10 @@ from pyomo.core import Var, value
 from pyomo_ep.core.arrays import largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.graph import Form, Graph
+from pyomo_ep.core.graph import Form, Graph, constant
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import SX, Compiled, emit
+from pyomo_ep.presolve.chain import Presolved
 from pyomo_ep.translate.expressions import Reader
 from pyomo_ep.translate.translation import Translation
 
@@ -43,25 +44,31 @@ class _Argument(Mapping[Any, Any]):
 
 @quiet
 def read_regularizer(
-    translation: Translation, problem: Problem, rule: Callable[[Any, Any], Any] | None
+    translation: Translation,
+    problem: Problem,
+    rule: Callable[[Any, Any], Any] | None,
+    chain: Presolved | None = None,
 ) -> SX | None:
+    """`problem` is that of `chain`. A variable that presolve removed rests at its start."""
     if rule is None:
         return None
-    structure, graph = problem.structure, Graph()
+    structure, graph, chain = problem.structure, Graph(), chain or Presolved(problem)
 
     def refuse(var: Any, _: Any) -> Form:
         raise ModelError(
             f"The regularizer uses {var.name}, which is no unknown of the model. Fix it."
         )
 
-    reader, trials = Reader(graph, refuse, Clock()), Var(range(problem.n))
+    reader, trials = Reader(graph, refuse, Clock()), Var(range(chain.source.n))
     trials.construct()
     x, y = ([graph.append(leaf) for _ in range(problem.n)] for leaf in "xy")
     used = [j for j, column in enumerate(translation.columns) if column.var is not None]
     variables = [translation.columns[j].var for j in used]
+    kept = {j: k for k, j in enumerate(chain.columns.tolist())}
     for j, var in zip(used, variables):
-        reader.stand_in(var, {x[j]: 1.0})
-        reader.stand_in(trials[j], {y[j]: 1.0})
+        resting = constant(float(chain.source.start[j]))
+        reader.stand_in(var, {x[kept[j]]: 1.0} if j in kept else resting)
+        reader.stand_in(trials[j], {y[kept[j]]: 1.0} if j in kept else resting)
     expression = rule(
         _Argument(variables, variables), _Argument(variables, [trials[j] for j in used])
     )
@@ -70,7 +77,8 @@ def read_regularizer(
     h = emit(graph, [(x, structure.x), (y, structure.y), (reader.parameter_nodes, data)], [[root]])[
         0
     ]
-    _check(problem, h)
+    if problem.n:
+        _check(problem, h)
     return h
 
 

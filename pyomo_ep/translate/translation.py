@@ -40,7 +40,7 @@ class Translation:
         self.variables = assembly.reader.variables
         self.structure = assembly.structure()
         self.row_senses = self.senses(self.structure.row_owner)
-        self.last_solution: Array | None = None  # with its multipliers, for a warm start
+        self.last_solution: Any = None  # the Point of the last success, for a warm start
 
     def describes(self, found: Declarations) -> bool:
         """Whether only data have changed: values, bounds and mutable Params."""
@@ -122,12 +122,13 @@ class Translation:
                     "Subtract f(x, x) from its term."
                 )
 
-    def multipliers_for(self, problem: Problem) -> Array | None:
+    def multipliers_for(self, problem: Problem, presolved: Problem | None = None) -> Array | None:
         """Those of the last solve, if the model still holds its answer."""
         last = self.last_solution
-        if last is not None and np.array_equal(last[: problem.n], problem.values):
-            return last[problem.n :]
-        return None
+        if last is None or not np.array_equal(last.x, problem.values):
+            return None
+        is_reduced = presolved is not None and presolved is not problem
+        return last.multipliers_of(presolved) if is_reduced else last.duals.multipliers
 
     def row_names(self) -> list[str]:
         """The two sides of a range end in .lower and .upper."""

@@ -1,0 +1,97 @@
+"""The reductions in their order, and the way back through all of them."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.records import Duals
+from pyomo_ep.presolve.bounds import rows_to_bounds
+from pyomo_ep.presolve.constants import bounds_to_constants
+from pyomo_ep.presolve.defined import substitute_definitions
+from pyomo_ep.presolve.duplicates import drop_duplicates
+from pyomo_ep.presolve.reduction import Reduction
+
+Step = Callable[[Problem], Reduction | None]
+
+_SIMPLE: tuple[Step, ...] = (rows_to_bounds, bounds_to_constants, drop_duplicates)
+_MOST_ROUNDS = 3  # of the simple steps, each of which may enable another: the cost stays linear
+
+
+@dataclass(frozen=True, eq=False)
+class Presolved:
+    """`source` after the `steps`."""
+
+    source: Problem
+    steps: tuple[Reduction, ...] = ()
+
+    @property
+    def problem(self) -> Problem:
+        return self.steps[-1].problem if self.steps else self.source
+
+    def then(self, steps: Sequence[Step], clock: Clock, rounds: int = 1) -> "Presolved":
+        """After those of the steps that apply, repeated while they remove variables."""
+        chain = self
+        for _ in range(rounds):
+            before = chain.problem.n
+            for step in steps:
+                clock.check()
+                if (reduction := step(chain.problem)) is not None:
+                    chain = Presolved(self.source, (*chain.steps, reduction))
+            if chain.problem.n == before:
+                break
+        return chain
+
+    @cached_property
+    def columns(self) -> Array:
+        """The source's variables that remain."""
+        columns = np.arange(self.source.n)
+        for step in self.steps:
+            columns = columns[step.columns]
+        return columns
+
+    @quiet
+    def values(self, x: Array) -> Array:
+        """The source's variables at a point of `problem`. NaN where a definition has no value."""
+        for step in reversed(self.steps):
+            x = step.values(x)
+        return x
+
+    @quiet
+    def duals(self, x: Array, duals: Duals) -> Duals:
+        """The source's duals, from a point of `problem` and its duals."""
+        for step in reversed(self.steps):
+            x = step.values(x)
+            duals = step.duals(x, duals)
+        return duals
+
+    def summary(self) -> str:
+        counts: Counter[str] = Counter()
+        for step in self.steps:
+            counts[step.removed[1]] += step.removed[0]
+        removed = ", ".join(_counted(count, what) for what, count in counts.items()) or "nothing"
+        left = _counted(self.problem.n, "variable"), _counted(self.problem.structure.m, "row")
+        return f"Presolve removed {removed}, and left {left[0]} and {left[1]}."
+
+
+def _counted(count: int, what: str) -> str:
+    if count != 1:
+        noun = next(word for word in what.split() if word in ("variable", "row", "equation"))
+        what = what.replace(noun, f"{noun}s", 1)
+    return f"{count} {what}"
+
+
+@quiet
+def presolved(problem: Problem, clock: Clock, is_on: bool = True) -> Presolved:
+    """What depends on the structure alone is kept on it, so that new data cost little."""
+    chain = Presolved(problem)
+    if not is_on or np.any(problem.lower > problem.upper):  # crossed bounds are reported as written
+        return chain
+    chain = chain.then(_SIMPLE, clock, _MOST_ROUNDS)
+    substituted = chain.then([substitute_definitions], clock)
+    return chain if substituted is chain else substituted.then(_SIMPLE, clock, _MOST_ROUNDS)

@@ -1,0 +1,110 @@
+"""How the stated expressions depend on the variables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.graph import ONE, Form, Graph
+from pyomo_ep.core.problem import SHARED, Structure, cached
+from pyomo_ep.core.statement import Statement
+from pyomo_ep.core.tape import Tape
+from pyomo_ep.core.views import NOBODY, SEVERAL
+
+CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """For each node, its degree in the variables, and the block that owns all of them."""
+
+    degree: list[int]
+    holder: list[int]
+    column: dict[int, int]  # of each x leaf
+
+
+def merged(first: int, second: int) -> int:
+    """Of two blocks, or two other things that are numbered: the one, NOBODY or SEVERAL."""
+    return first if second in (first, NOBODY) else second if first == NOBODY else SEVERAL
+
+
+@cached
+def dependence(structure: Structure) -> Dependence:
+    statement, graph = structure.statement, structure.statement.graph
+    degree, holder = [CONSTANT] * len(graph.ops), [NOBODY] * len(graph.ops)
+    for x, y, block in zip(statement.x, statement.y, structure.owner.tolist()):
+        degree[x] = degree[y] = AFFINE
+        holder[x] = holder[y] = block
+    for node, (op, args) in enumerate(zip(graph.ops, graph.args)):
+        block, most = NOBODY, CONSTANT
+        for child in args:
+            if degree[child]:
+                most = NONLINEAR if degree[child] == NONLINEAR else most or AFFINE
+                block = holder[child] if block in (NOBODY, holder[child]) else SEVERAL
+        if most:
+            holder[node] = block
+            degree[node] = most if op == "sum" or is_scaling(graph, degree, node) else NONLINEAR
+    return Dependence(degree, holder, {x: j for j, x in enumerate(statement.x)})
+
+
+def is_scaling(graph: Graph, degree: list[int], node: int) -> bool:
+    """Whether the node is something times, or divided by, an expression in the parameters."""
+    op, args = graph.ops[node], graph.args[node]
+    return op in ("mul", "div") and not (degree[args[1]] and (op == "div" or degree[args[0]]))
+
+
+def unwrapped(graph: Graph, node: int) -> tuple[Form, float, float]:
+    """(form, a, b): the node is a times the form's terms other than its constant, plus b."""
+    a, b = 1.0, 0.0
+    while graph.ops[node] == "sum":
+        form = graph.args[node]
+        b += a * form.get(ONE, 0.0)
+        if len(form) - (ONE in form) != 1:
+            return form, a, b
+        node = max(form)
+        a *= form[node]
+    return {node: 1.0}, a, b
+
+
+@cached
+def bound_blocks(structure: Structure) -> list[int]:
+    """Whom each row binds. A shared row in one block's variables binds that block alone."""
+    owners = structure.row_owner.tolist()
+    if SHARED not in owners:
+        return owners
+    holder = dependence(structure).holder
+    return [
+        holder[row] if block == SHARED and holder[row] >= 0 else block
+        for row, block in zip(structure.statement.rows, owners)
+    ]
+
+
+class Evaluator:
+    """Some of the stated expressions, at numbers."""
+
+    def __init__(self, statement: Statement, roots: Iterable[int]) -> None:
+        self._roots = np.fromiter(roots, int)
+        self._tape = Tape(statement.graph, self._roots.tolist())
+        self._leaves = np.array([*statement.x, *statement.p], int)
+        self._x = self._leaves[: len(statement.x)]
+
+    def _values(self, x: Array, p: Array) -> Array:
+        return self._tape.values(self._leaves, np.concatenate([x, p]))
+
+    def __call__(self, x: Array, p: Array) -> Array:
+        return self._values(x, p)[self._roots]
+
+    def _forward(self, partials: Array, levels: Sequence[Array]) -> Array:
+        tape, tangents = self._tape, np.zeros(self._tape.size)
+        tangents[self._x] = 1.0
+        for edges in levels:
+            np.add.at(tangents, tape.parent[edges], partials[edges] * tangents[tape.child[edges]])
+        return tangents[self._roots]
+
+    def slopes(self, x: Array, p: Array) -> tuple[Array, Array, Array]:
+        """The values, the sums of their derivatives, and those sums if no term cancelled."""
+        values, levels = self._values(x, p), self._tape.depending_on(self._x)[1]
+        partials = self._tape.partials(values)
+        signed, gross = self._forward(partials, levels), self._forward(np.abs(partials), levels)
+        return values[self._roots], signed, gross
