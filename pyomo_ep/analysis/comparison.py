@@ -20,7 +20,7 @@ from pyomo_ep.modeling.declarations import collect
 from pyomo_ep.reformulate.finding import Unavailable, find_solver, is_installed
 from pyomo_ep.reformulate.outside import interior, solve_outside
 from pyomo_ep.solvers.leaders import translate_any
-from pyomo_ep.solvers.options import checked, kind_of_evidence
+from pyomo_ep.solvers.options import checked, kind_of_evidence, non_negative, positive
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
 from pyomo_ep.translate.leaders import HasLeaders
@@ -71,10 +71,12 @@ def compare(
     ModelError
         If the model is malformed.
     ValueError
-        For an unknown kind of evidence.
+        For an argument outside its range.
     """
     importlib.import_module("pyomo.environ")
-    evidence = checked("evidence", evidence, kind_of_evidence)
+    tol, evidence = checked("tol", tol, positive), checked("evidence", evidence, kind_of_evidence)
+    if time_limit is not None:
+        time_limit = checked("time_limit", time_limit, non_negative)
     standard: Row = {
         "tol": tol,
         "time_limit": time_limit,

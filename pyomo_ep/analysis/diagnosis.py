@@ -12,6 +12,7 @@ from pyomo_ep.core.table import Printable
 from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.gaps.monotonicity import examine
 from pyomo_ep.presolve.chain import presolved
+from pyomo_ep.solvers.options import checked, count
 from pyomo_ep.solvers.presolved import written_conflict
 from pyomo_ep.translate.translation import translate
 from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
@@ -19,9 +20,16 @@ from pyomo_ep.verification.conflict import crossed_bounds, find_conflict
 
 @dataclass(frozen=True)
 class Finding:
-    """True if the property holds. Unless `exact`, that means only that no sample broke it.
+    """Whether a model has one property. It is true if the property holds.
 
-    A `counterexample` is the pair (x, y), each indexed by Var or by name.
+    Attributes
+    ----------
+    holds
+        The property holds. Unless `exact`, that means only that no sample broke it.
+    exact
+        The answer is proven, and not sampled.
+    counterexample
+        The points (x, y) at which it fails, each indexed by Var or by name; or None.
     """
 
     holds: bool
@@ -74,8 +82,33 @@ class Diagnosis(Printable):
 
 @quiet
 def diagnose(model: Any, seed: int = 0, *, presolve: bool = True) -> Diagnosis:
-    """Exact for quadratic games and affine operators, and otherwise sampled."""
-    translation, clock = translate(model), Clock()
+    """Say which assumptions of the descent methods a model meets. The model is not changed.
+
+    The answer is exact for quadratic games and affine operators, and otherwise sampled.
+
+    Parameters
+    ----------
+    model
+        A model, or a block of one.
+    seed
+        Of the samples.
+    presolve
+        Whether to reduce the model first, as the solvers do.
+
+    Returns
+    -------
+    Diagnosis
+        A finding for each of four kinds of monotonicity.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed or infeasible, its feasible set is not convex, or it is a general
+        GNEP or has leaders.
+    ValueError
+        For a negative seed.
+    """
+    seed, translation, clock = checked("seed", seed, count), translate(model), Clock()
     chain, names = presolved(translation.problem(), clock, presolve), translation.column_names()
     problem = chain.problem
     require_convex_set(problem, "ep.diagnose")

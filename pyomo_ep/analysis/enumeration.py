@@ -25,7 +25,17 @@ _MOST_REGIONS = 1000  # that are listed; more are merged
 
 @dataclass(frozen=True, repr=False)
 class Equilibrium(Printable):
-    """`values` and `objectives` are indexed by Var and by Player, or by their names."""
+    """One of the equilibria that `find_all` lists.
+
+    Attributes
+    ----------
+    values
+        Of the variables, by Var or by name.
+    objectives
+        The value of each player's objective, by Player or by name.
+    certificate
+        The verdict on this point.
+    """
 
     values: Mapping[str, float]
     objectives: Mapping[str, float]
@@ -44,18 +54,18 @@ class Equilibrium(Printable):
 
 
 class Equilibria(Printable, Sequence[Equilibrium]):
-    """In lexicographic order.
+    """A sequence of `Equilibrium`, in lexicographic order of the variables' values.
 
     Attributes
     ----------
     complete
         It is proven that every equilibrium is within `radius` of one in the list.
     reason
-        Why not, or "".
+        Why the list is not complete, or "".
     radius
-        In the maximum norm of the variables that presolve leaves.
+        That distance, in the maximum norm of the variables that presolve leaves.
     boxes
-        How many were examined.
+        How many boxes the search examined.
     """
 
     def __init__(self, found: list[Equilibrium], census: Census, names: list[str]) -> None:
@@ -90,6 +100,18 @@ class Equilibria(Printable, Sequence[Equilibrium]):
         return Table([{"#": k, **found._row()} for k, found in enumerate(self)], title)
 
     def to_pandas(self) -> Any:
+        """The equilibria as a table: one row each, with the values and the objectives.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With all rows and columns, however many are printed.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        """
         return self._table().to_pandas()
 
     def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
@@ -143,6 +165,37 @@ def find_all(
 
     Every point that is returned has passed `verify`. Where the search cannot account for the
     whole domain, `complete` is False, and a multistart adds what it can.
+
+    Parameters
+    ----------
+    model
+        A model, or a block of one. The work grows exponentially with its size.
+    tol
+        The largest residual that passes. The residual is free of the objectives' units.
+    evidence
+        How sure it must be that no better reply exists: "proof", "search" or "local".
+    time_limit
+        In seconds. At the limit, the list holds what was found so far.
+    max_boxes
+        The most boxes to examine.
+    seed
+        Of the multistart.
+    progress
+        Whether to show a progress bar. By default, only on a terminal.
+    presolve
+        Whether to reduce the model first, as the solvers do.
+
+    Returns
+    -------
+    Equilibria
+        If it is empty and complete, there is no equilibrium.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed, or has leaders.
+    ValueError
+        For an argument outside its range.
     """
     tol, max_boxes = checked("tol", tol, positive), checked("max_boxes", max_boxes, count)
     evidence = checked("evidence", evidence, kind_of_evidence)

@@ -47,7 +47,30 @@ def verify(
 ) -> Certificate:
     """Check whether the model's present values are an equilibrium. The model is not changed.
 
-    `tol` bounds the residual, which is free of the objectives' units: see docs/verification.md.
+    Parameters
+    ----------
+    model
+        A model, or a block of one, whose Vars have values from any source.
+    tol
+        The largest residual that passes. The residual is free of the objectives' units.
+    evidence
+        How sure it must be that no better reply exists: "proof", "search" or "local".
+    time_limit
+        In seconds. At the limit, the certificate has the evidence gathered so far.
+    presolve
+        Whether to reduce the model first, as the solvers do.
+
+    Returns
+    -------
+    Certificate
+        It is true if the values are an equilibrium, and otherwise says what is wrong.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed, a variable has no finite value, or its bounds cross.
+    ValueError
+        For an argument outside its range.
     """
     tol, evidence = checked("tol", tol, positive), checked("evidence", evidence, kind_of_evidence)
     clock = Clock(None if time_limit is None else checked("time_limit", time_limit, non_negative))
@@ -71,10 +94,35 @@ def gap(
 ) -> float:
     """The gap at the present values x: the maximum over y in C of -f(x, y) - alpha h(x, y).
 
-    On C it is never negative, and 0 exactly at an equilibrium. It is NaN where the model is
-    undefined. With `outer`, y ranges over P(x), where nonlinear constraints are linearised at x.
-    h is |y - x|^2 / 2, unless a `regularizer` is given. If f(x, .) is not convex, the value is the
-    best of 30 local solves, and so a lower bound.
+    Parameters
+    ----------
+    model
+        A model, or a block of one, whose Vars have values. It is not changed.
+    alpha
+        The weight of h(x, y), 0 or more.
+    outer
+        Whether y ranges over P(x), where nonlinear constraints are linearised at x.
+    subsolver
+        What solves the maximisation: "auto", the name of a Pyomo solver, or a solver object.
+    regularizer
+        h(x, y): a function of two mappings from the model's Vars, which returns an expression. By
+        default it is |y - x|^2 / 2.
+
+    Returns
+    -------
+    float
+        On C it is never negative, and 0 exactly at an equilibrium. It is NaN where the model is
+        undefined. If f(x, .) is not convex, it is the best of 30 local solves: a lower bound.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed or infeasible, a variable has no finite value, C is not convex,
+        or the model is a general GNEP or has leaders.
+    ValueError
+        For a negative `alpha`, or a subsolver that is not installed.
+    RuntimeError
+        If the subsolver fails.
     """
     alpha, clock = checked("alpha", alpha, non_negative), Clock()
     translation, problem = _at_values(model)
@@ -105,8 +153,30 @@ def gap_model(
 ) -> Any:
     """The subproblem of `gap` as a plain Pyomo model, whose optimum is the gap.
 
-    It has the Var `y` and the mutable Param `x`, both indexed by variable name; the mutable Params
-    `alpha` and `data`; the Objective `gap`; the Constraint `rows`; and a `dual` Suffix.
+    Parameters
+    ----------
+    model
+        A model, or a block of one. It is not changed.
+    alpha
+        The weight of h(x, y), 0 or more.
+    outer
+        Whether y ranges over P(x), where nonlinear constraints are linearised at x.
+    regularizer
+        h(x, y): a function of two mappings from the model's Vars, which returns an expression. By
+        default it is |y - x|^2 / 2.
+
+    Returns
+    -------
+    ConcreteModel
+        It has the Var `y` and the mutable Param `x`, both indexed by variable name; the mutable
+        Params `alpha` and `data`; the Objective `gap`; the Constraint `rows`; and a `dual` Suffix.
+
+    Raises
+    ------
+    ModelError
+        If the model is malformed, C is not convex, or the model is a general GNEP or has leaders.
+    ValueError
+        For a negative `alpha`.
     """
     alpha, translation = checked("alpha", alpha, non_negative), translate(model)
     problem = translation.problem()

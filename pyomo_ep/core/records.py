@@ -138,7 +138,23 @@ class Certificate(Printable):
 
 @dataclass(frozen=True)
 class Iterate:
-    """One line of a run's history. `gap` is the stage's own merit: for Newton, its residual."""
+    """One line of a run's history, and what a `callback` is given.
+
+    Attributes
+    ----------
+    iteration
+        The number of the line.
+    evaluations
+        Of the gap function or the KKT system, so far.
+    seconds
+        Since the solve began.
+    stage
+        The name of the method that is running.
+    gap
+        The stage's own merit: the gap function or, for Newton, its residual.
+    values
+        The point, by Var or by name. It is None except in a callback, so that histories stay small.
+    """
 
     iteration: int
     evaluations: int
@@ -151,10 +167,26 @@ class Iterate:
 
 @dataclass(frozen=True, repr=False)
 class Report(Printable):
-    """How a solve went.
+    """How a solve went. `ep.report(results)` gives it.
 
     Attributes
     ----------
+    solver
+        The solver's name.
+    status
+        "optimal" for a verified equilibrium. The page on solvers explains the others.
+    message
+        The outcome in words. After a failure it says what is wrong, and what to try.
+    gap
+        The gap of the certificate, or NaN if there is none.
+    certificate
+        The verdict on the point that is returned; None if there is none.
+    found_by
+        The stage that found the point.
+    seconds
+        The wall time of the solve, with its verification.
+    iterations
+        Of all stages together.
     evaluations
         Points at which the gap function or the KKT system was evaluated.
     subproblem_solves
@@ -165,10 +197,8 @@ class Report(Printable):
         Iterations of `ep_penalty` that only tightened its parameters.
     lower_bound
         DIRECT's Lipschitz lower bound on the gap over its search box.
-    found_by
-        The stage that found the point.
-    certificate
-        The verdict on the point that is returned; None if there is none.
+    history
+        An `Iterate` for each iteration.
     """
 
     solver: str

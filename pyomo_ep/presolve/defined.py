@@ -71,8 +71,8 @@ class DefinedVariables(Reduction):
 class _Candidates:
     """The definitions of a structure, and the tests on them that depend on data."""
 
-    def __init__(self, structure: Structure, is_bounded: Array, can_bind: Array) -> None:
-        self.found = found = find_definitions(structure, is_bounded, can_bind)
+    def __init__(self, structure: Structure, is_bounded: Array, ends: Array) -> None:
+        self.found = found = find_definitions(structure, is_bounded, ends)
         self.definitions = list(found.by_leaf.values())
         self.columns = np.array([d.column for d in self.definitions], int)
         self._statement = replace(structure.statement, graph=found.graph)
@@ -131,10 +131,8 @@ def _may_fall_below(
     return may_fall
 
 
-def _plan(
-    structure: Structure, is_bounded: Array, can_bind: Array, decisions: Array
-) -> _Plan | None:
-    candidates = decided(structure, _Candidates, is_bounded, can_bind)
+def _plan(structure: Structure, is_bounded: Array, ends: Array, decisions: Array) -> _Plan | None:
+    candidates = decided(structure, _Candidates, is_bounded, ends)
     found, leaves = candidates.found, np.array([d.leaf for d in candidates.definitions], int)
     barred, may_bind = (set(leaves[mask].tolist()) for mask in (decisions[0], decisions[1:].any(0)))
     if not (chosen := eligible(structure, found, barred, may_bind)):
@@ -185,11 +183,11 @@ def substitute_definitions(problem: Problem) -> Reduction | None:
     if not may_define(structure):
         return None
     is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
-    can_bind = np.isfinite(problem.binding_lower) | np.isfinite(problem.binding_upper)
-    candidates = decided(structure, _Candidates, is_bounded, can_bind)
+    ends = np.isfinite([problem.binding_lower, problem.binding_upper]).sum(axis=0)
+    candidates = decided(structure, _Candidates, is_bounded, ends)
     if not candidates.definitions:
         return None
-    plan = decided(structure, _plan, is_bounded, can_bind, candidates.decide(problem))
+    plan = decided(structure, _plan, is_bounded, ends, candidates.decide(problem))
     if plan is None:
         return None
     limits = np.where(plan.signs > 0, problem.upper[plan.limited], problem.lower[plan.limited])

@@ -226,8 +226,8 @@ def may_define(structure: Structure) -> bool:
     return bool(_unit_conditions(structure)) or bool(structure.equality.any())
 
 
-def find_definitions(structure: Structure, is_bounded: Array, can_bind: Array) -> Definitions:
-    """`can_bind` marks the variables with a bound that may carry a multiplier."""
+def find_definitions(structure: Structure, is_bounded: Array, ends: Array) -> Definitions:
+    """`ends` counts each variable's bounds that may carry a multiplier."""
     statement, blocks, finder = (
         structure.statement,
         bound_blocks(structure),
@@ -236,7 +236,8 @@ def find_definitions(structure: Structure, is_bounded: Array, can_bind: Array) -
     rows = [r for r in np.flatnonzero(structure.equality).tolist() if blocks[r] >= 0]
     matched = finder.match([finder.read(r, statement.rows[r]) for r in rows])
     for j, sign in _unit_conditions(structure).items():
-        if sign > 0 or not can_bind[j]:  # g - v >= 0 holds at v's lower bound too
+        # Between two bounds v is a decision. With one, g - v >= 0 holds on that bound too.
+        if ends[j] <= (sign > 0):
             equation = finder.read(None, statement.operators[j])
             if (
                 statement.x[j] not in equation.hidden

@@ -222,7 +222,23 @@ _LEGACY_CONDITIONS = {
 
 
 def report(results: Any) -> Report:
-    """The record of a solve, from the results of either solver factory."""
+    """The record of a solve.
+
+    Parameters
+    ----------
+    results
+        What `solve()` returned, for a solver of this package from either of Pyomo's factories.
+
+    Returns
+    -------
+    Report
+        The status, the certificate, the counts and the history.
+
+    Raises
+    ------
+    ValueError
+        For any other results.
+    """
     found = getattr(results, "_ep_report", None) if isinstance(results, SolverResults) else None
     if isinstance(results, Results):
         found = results.extra_info.get("report", None)

@@ -114,7 +114,7 @@ def test_a_production_function_is_solved_and_flagged():
         firm.labour = pyo.Var(bounds=(0, None))
         firm.technology = pyo.Constraint(expr=m.q[i] == pyo.sqrt(2 * firm.labour))
         firm.profit.expr -= firm.labour
-    assert solved(m, "ep_newton").certificate.convexity == "violated"
+    assert solved(m, "ep_newton", presolve=False).certificate.convexity == "violated"
     assert values(m.q) == approx([2.25, 2.25])
 
 
