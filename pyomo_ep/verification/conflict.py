@@ -16,6 +16,7 @@ from pyomo_ep.core.arrays import Array, finite_or, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import bisect
 from pyomo_ep.core.errors import SubproblemError
+from pyomo_ep.core.linear import solve_lp
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.propagation import Propagation
 from pyomo_ep.core.symbolic import Parsed
@@ -23,7 +24,6 @@ from pyomo_ep.gaps.feasible import joint_rows, jointly_nonlinear, row_slopes
 from pyomo_ep.gaps.program import Program, Task
 from pyomo_ep.gaps.routes import minimise
 from pyomo_ep.presolve.implied import implied_bounds, is_empty
-from pyomo_ep.verification.linear import solve_lp
 
 _MOST_VARIABLES = 500  # beyond them cutting planes go first, as they are far quicker
 _MOST_ROUNDS = 12  # of cutting planes

@@ -12,10 +12,10 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.linear import INFEASIBLE, solve_lp
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.gaps.feasible import row_slopes
 from pyomo_ep.presolve.implied import implied_bounds
-from pyomo_ep.verification.linear import INFEASIBLE, solve_lp
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
 _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1

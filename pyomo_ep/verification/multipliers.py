@@ -5,8 +5,8 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.linear import solve_lp
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.verification.linear import solve_lp
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
-from pyomo_ep.core.symbolic import Compiled, jacobian
+from pyomo_ep.verification.piecewise import piecewise_starts
 from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
 
 _SAMPLE_WORK = 200_000  # samples times the nodes of the part
@@ -13,7 +13,6 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
 _SCAN_WORK, _MOST_SCAN_WORK = 1_000_000, 400_000_000  # the same for moves of one variable
 _LEAST_SCANNED = 5  # values of each variable
 _MOST_SCAN_STARTS = 3
-_MOST_ENTRIES = 1_000_000  # of an array of points
 _PROJECTED_SAMPLES = 256  # each costs a QP
 _MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
 _FARTHEST = 15  # powers of ten along an unbounded direction; beyond them a double loses x itself
@@ -44,11 +43,13 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
     count = int(clip(np.array(_SAMPLE_WORK // size), _LEAST_SAMPLES, _MOST_SAMPLES))
     if _LEAST_SCANNED * alone.problem.n * size > _MOST_SCAN_WORK:
         return None
-    hints = [*hints, *_scan(alone, rng)]
+    hints, structure = [*hints, *_scan(alone, rng)], alone.problem.structure
+    if structure.m and not structure.nonlinear_rows.any():
+        hints += piecewise_starts(alone)
     if needs_solver(alone):
         return _by_solver(alone, _samples(alone, alone.x, count, rng), hints)
     project = _projection(alone)
-    count = min(count, _PROJECTED_SAMPLES) if alone.problem.structure.m else count
+    count = min(count, _PROJECTED_SAMPLES) if structure.m else count
     reached, centre = alone.x[None], alone.x
     for _ in range(_ROUNDS):
         samples = project(np.vstack([*hints, _samples(alone, centre, count, rng)]))
@@ -58,7 +59,7 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
         reached = np.vstack([reached, _gradient_descent(alone, starts, project)])
         best = reached[np.argmax(np.where(alone.is_far(reached), alone.gains(reached), 0.0))]
         # Rows make many vertices, and a descent seldom leaves the first that it meets.
-        if not alone.problem.structure.m and np.allclose(best, centre, np.sqrt(alone.tol)):
+        if not structure.m and np.allclose(best, centre, np.sqrt(alone.tol)):
             break
         centre, hints = best, []
     return reached
@@ -85,12 +86,8 @@ def _scan(alone: Unilateral, rng: np.random.Generator) -> list[Array]:
     low, high = finite_or(lower, x - reach), finite_or(upper, x + reach)
     shares = (np.arange(count)[:, None] - rng.random((count, n))) / (count - 2)
     trials = low + clip(shares, 0.0, 1.0) * (high - low)  # both ends, and one in each stretch
-    values = np.empty((count, n))
-    for chunk in np.array_split(np.arange(count * n), 1 + count * n * n // _MOST_ENTRIES):
-        alone.clock.check()
-        points = np.tile(x, (len(chunk), 1))
-        points[np.arange(len(chunk)), chunk % n] = trials.flat[chunk]
-        values.flat[chunk] = np.where(alone.is_far(points), alone.lagrangian(points), np.inf)
+    is_far = np.abs(trials - x) > np.sqrt(alone.tol) * alone.lengths
+    values = np.where(is_far, alone.along_axes(trials, alone.lagrangian), np.inf)
     best, least = trials[np.argmin(values, axis=0), np.arange(n)], values.min(axis=0)
     pays = np.flatnonzero(least < alone.lagrangian(x[None])[0])
     moves = [[j] for j in pays[np.argsort(least[pays])][:_MOST_SCAN_STARTS]]
@@ -131,9 +128,7 @@ def _projection(alone: Unilateral) -> Projection:
     import daqp
 
     widths, x, n, huge = _widths(alone), alone.x, problem.n, 1e30  # DAQP's infinity
-    slopes = jacobian(structure.rows, structure.y)
-    slopes = Compiled([structure.y], [slopes + np.zeros(slopes.shape)])(x)[0]
-    matrix = finite_or(slopes.reshape(n, -1).T, 0.0) * widths
+    matrix = alone.row_slopes.toarray() * widths
     norms = np.maximum(np.abs(matrix).max(axis=1), 1 / huge)
     room = -problem.rows_at(x) / norms
     most = np.concatenate([(problem.upper - x) / widths, room])

@@ -1,7 +1,9 @@
 """One part of a block as an optimisation problem of its own, with everything else held."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -9,9 +11,10 @@ import numpy as np
 from pyomo_ep.core.arrays import Array, finite_or, largest, power_of_two, typical
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.graph import Form, Graph, constant, scaled
+from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import Problem, Structure
 from pyomo_ep.core.statement import Statement
-from pyomo_ep.core.symbolic import Compiled
+from pyomo_ep.core.symbolic import Compiled, jacobian
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.presolve.implied import reply_bounds
 from pyomo_ep.presolve.separable import Part
@@ -20,6 +23,7 @@ from pyomo_ep.verification.rewriting import Rewriter
 from pyomo_ep.verification.witness import Candidate
 
 _REACH = 1e4  # times the size of its start: how far one local solve follows an unbounded direction
+_MOST_ENTRIES = 1_000_000  # of an array of points
 ROW_NOISE = 1e-9  # a violation that leaves a reply worth judging, in the rows' scaled units
 
 
@@ -77,14 +81,37 @@ class Unilateral:
         return Compiled([structure.y], [ca.densify(output) for output in outputs])
 
     @cached_property
-    def _lagrangian(self) -> Compiled:
+    def _values(self) -> Compiled:
         structure = self.problem.structure
         priced = ca.dot(ca.DM(self._prices), structure.rows) if structure.m else 0
-        return Compiled([structure.y], [ca.densify(structure.trial_terms + priced)])
+        outputs = [structure.trial_terms, structure.trial_terms + priced]
+        return Compiled([structure.y], [ca.densify(output) for output in outputs])
+
+    def costs(self, points: Array) -> Array:
+        """They are infinite where undefined."""
+        return finite_or(self._values.batch(points)[0][:, 0], np.inf)
 
     def lagrangian(self, points: Array) -> Array:
         """The cost with the rows at the point's multipliers. It is infinite where undefined."""
-        return finite_or(self._lagrangian.batch(points)[0][:, 0], np.inf)
+        return finite_or(self._values.batch(points)[1][:, 0], np.inf)
+
+    def along_axes(self, trials: Array, function: Callable[[Array], Array]) -> Array:
+        """Entry (k, j) is `function` at the point with u[j] alone moved to trials[k, j]."""
+        values, n = np.empty(trials.shape), len(self.x)
+        for chunk in np.array_split(np.arange(trials.size), 1 + trials.size * n // _MOST_ENTRIES):
+            self.clock.check()
+            points = np.tile(self.x, (len(chunk), 1))
+            points[np.arange(len(chunk)), chunk % n] = trials.flat[chunk]
+            values.flat[chunk] = function(points)
+        return values
+
+    @cached_property
+    def row_slopes(self) -> Any:
+        """The rows' sparse Jacobian at the point."""
+        structure = self.problem.structure
+        slopes = jacobian(structure.rows, structure.y)
+        values = finite_or(Compiled([structure.y], [slopes])(self.x)[0], 0.0)
+        return Pattern(slopes.sparsity()).sparse(values)
 
     def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
         """Costs, which are infinite where undefined, gradients, and the worst violations."""

@@ -237,6 +237,24 @@ def test_concave_costs_on_an_equality_reach_the_best_vertex(seed):
     assert pyo.value(m.player.cost) == approx((vertices @ linear - vertices**2 @ square).min())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_set_up_costs_reach_the_best_choice_of_plants(seed):
+    """Concave costs are least at a vertex: every plant but one is shut or full."""
+    rng, n = np.random.default_rng(seed), 15
+    top, fixed, unit = rng.uniform(1, 9, n), rng.uniform(2, 10, n), rng.uniform(1, 3, n)
+    corners, need = top * np.array(list(itertools.product((0, 1), repeat=n))), top.sum() / 3
+    vertices = np.vstack([corners + np.outer(need - corners.sum(1), e) for e in np.eye(n)])
+    vertices = vertices[((vertices >= 0) & (vertices <= top)).all(axis=1)]
+    m = optimiser(
+        lambda x: sum(f * v / (v + 0.01) + c * v for f, c, v in zip(fixed, unit, x)),
+        [(0, t) for t in top.tolist()],
+        rows=lambda x: [sum(x) >= need],
+    )
+    solved(m)
+    least = (vertices / (vertices + 0.01) @ fixed + vertices @ unit).min()
+    assert pyo.value(m.player.cost) == approx(least)
+
+
 def _two_wells(x):
     return (x**2 - 1) ** 2 + 0.3 * x
 

@@ -7,8 +7,8 @@ from pyomo_ep.algorithms.enumeration.pruning import Pruner
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.linear import INFEASIBLE, solve_lp
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.verification.linear import INFEASIBLE, solve_lp
 from pyomo_ep.verification.residual import lengths_at
 
 _SINGULAR = 1e-9  # a smaller ratio of singular values leaves a face to linear programming
