@@ -12,13 +12,20 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Report
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.oracle import Oracle
-from pyomo_ep.modeling.blocks import members
+from pyomo_ep.modeling.arguments import flattened, members
+from pyomo_ep.solvers.options import checked, non_negative
 from pyomo_ep.solvers.protocol import report
 from pyomo_ep.translate.translation import Translation, translate
 
 __all__ = ["best_replies", "convergence", "landscape", "sweep"]
 
-_FLOOR = 1e-16  # of a logarithmic axis
+_FLOOR = 1e-16  # of a logarithmic axis, on which an exact 0 has no place
+_DEPTH = 1e-4  # of the largest gap: the lowest contour, so that the colours are spent on the slopes
+_ROUNDING = 1e-9  # by which a grid point on a constraint may violate it
+_FINE, _COARSE = 200, 50  # grid points a side, for a gap in closed form and for one that is solved
+_REPLIES = 300  # points of a best-reply curve
+_TRIALS, _ZOOMS = 400, 3  # points of each grid, and grids: a reply to 1e-7 of the range
+_JUMP = 0.1  # of the range: a change between neighbouring replies that is drawn as a jump
 
 
 def _axes(ax: Any) -> Any:
@@ -42,7 +49,27 @@ def _record(run: Any) -> Report:
 
 
 def convergence(runs: Any, ax: Any = None) -> Any:
-    """The gap against the evaluations, for one solve's results, a list, or a dict by label."""
+    """Draw the gap against the number of evaluations.
+
+    Parameters
+    ----------
+    runs
+        The results of one solve or its Report, a list of them, or a dict of them by label.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ImportError
+        If matplotlib is not installed.
+    ValueError
+        If a run is not from a solver of this package.
+    """
     if not isinstance(runs, (list, tuple)) and type(runs) is not dict:
         runs = [runs]
     labelled = (
@@ -92,18 +119,44 @@ def landscape(
     alpha: float = 1.0,
     ax: Any = None,
 ) -> Any:
-    """The gap over two variables, with the others at their values. Infeasible points stay blank.
+    """Draw the gap over two variables, with the others at their values.
 
-    `results` of ep_direct on a model in two variables add its rectangles; `equilibria` are those
-    of `find_all`.
+    Parameters
+    ----------
+    model
+        A model, or a block of one. Its infeasible points stay blank.
+    variables
+        The two Vars. They may be left out if the model has no others.
+    results
+        Of `ep_direct` on a model in two variables, whose rectangles are then drawn.
+    equilibria
+        Those of `find_all`, to be marked.
+    alpha
+        The weight of h(x, y), 0 or more.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ImportError
+        If matplotlib is not installed.
+    ModelError
+        Unless there are two variables, and the model is one that `gap` takes.
+    ValueError
+        For a negative `alpha`.
     """
-    translation = translate(model)
+    alpha, translation = checked("alpha", alpha, non_negative), translate(model)
     problem, columns = translation.problem(), _two_columns(translation, variables)
     require_convex_set(problem, "the gap function")
     ax, oracle, (lower, upper) = _axes(ax), Oracle(problem, Clock()), _window(problem)
     is_closed = oracle.route == "closed form"
     first, second = np.meshgrid(
-        *(np.linspace(lower[j], upper[j], 200 if is_closed else 50) for j in columns)
+        *(np.linspace(lower[j], upper[j], _FINE if is_closed else _COARSE) for j in columns)
     )
     points = np.tile(problem.start, (first.size, 1))
     points[:, columns] = np.column_stack([first.ravel(), second.ravel()])
@@ -111,12 +164,12 @@ def landscape(
         gaps = oracle.closed_forms(points, alpha)
     else:  # an equality would leave nothing to see, so only inequalities blank a point
         inequality = ~problem.structure.equality
-        inside = [np.all(problem.rows_at(x)[inequality] <= 1e-9) for x in points]
+        inside = [np.all(problem.rows_at(x)[inequality] <= _ROUNDING) for x in points]
         gaps = np.array(
             [oracle.attempt(x, alpha).value if ok else np.nan for x, ok in zip(points, inside)]
         )
     gaps = finite_or(np.abs(gaps), np.nan).reshape(first.shape)
-    heights = np.log10(np.maximum(gaps, 1e-4 * np.nanmax(gaps, initial=_FLOOR)))
+    heights = np.log10(np.maximum(gaps, _DEPTH * np.nanmax(gaps, initial=_FLOOR)))
     filled = ax.contourf(first, second, heights, levels=24, cmap="Blues_r")
     ax.figure.colorbar(filled, ax=ax, label="log10 of the gap")
     partition = None if results is None else _record(results)._partition
@@ -139,11 +192,11 @@ def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) 
     """By ever finer grids, so that it is global whether or not the cost is convex."""
     structure, block = problem.structure, problem.structure.owner[j]
     limits, best = structure.limits(block), np.nan
-    for _ in range(3):
-        trials = np.tile(x, (400, 1))
+    for _ in range(_ZOOMS):
+        trials = np.tile(x, (_TRIALS, 1))
         trials[:, j], spacing = np.linspace(lower, upper, len(trials), retstep=True)
         terms, _, rows = structure.evaluate.batch(x, trials, problem.p)
-        is_allowed = (problem.violations(rows)[:, limits] <= 1e-9).all(axis=1)
+        is_allowed = (problem.violations(rows)[:, limits] <= _ROUNDING).all(axis=1)
         costs = np.where(is_allowed, finite_or(terms[:, block], np.inf), np.inf)
         if costs.min() == np.inf:
             break
@@ -154,7 +207,29 @@ def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) 
 
 @quiet
 def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = None) -> Any:
-    """The best-reply curves of two players with one variable each. Dots mark a jump."""
+    """Draw the best-reply curves of two players with one variable each. Dots mark a jump.
+
+    Parameters
+    ----------
+    model
+        A model with two such players. Any other variable must be fixed.
+    equilibria
+        Those of `find_all`, to be marked.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ImportError
+        If matplotlib is not installed.
+    ModelError
+        For any other model.
+    """
     translation = translate(model)
     problem, structure = translation.problem(), translation.structure
     if problem.n != 2 or [structure.kinds[k] for k in set(structure.owner)] != ["player"] * 2:
@@ -164,10 +239,10 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
         )
     ax, (lower, upper) = _axes(ax), _window(problem)
     for j, rival in ((0, 1), (1, 0)):
-        curve = np.tile(problem.start, (300, 1))
+        curve = np.tile(problem.start, (_REPLIES, 1))
         curve[:, rival] = np.linspace(lower[rival], upper[rival], len(curve))
         curve[:, j] = [_best_reply(problem, x, j, lower[j], upper[j]) for x in curve]
-        jumps = np.flatnonzero(np.abs(np.diff(curve[:, j])) > 0.1 * (upper[j] - lower[j]))
+        jumps = np.flatnonzero(np.abs(np.diff(curve[:, j])) > _JUMP * (upper[j] - lower[j]))
         label = f"best reply of {_text(structure.labels.block(structure.owner[j]))}"
         (line,) = ax.plot(*np.insert(curve, jumps + 1, np.nan, axis=0).T, linewidth=2, label=label)
         for k in jumps:
@@ -180,7 +255,31 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
 
 
 def sweep(table: Sequence[Mapping[str, Any]], x: Any, y: Any, ax: Any = None) -> Any:
-    """Columns of a sweep's table against another. `y` is a component, a name, or a list."""
+    """Draw columns of a sweep's table against another.
+
+    Parameters
+    ----------
+    table
+        What `ep.sweep` returned.
+    x
+        The component or the name of the column on the horizontal axis.
+    y
+        A component, single or indexed; its name; or a list of these.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ImportError
+        If matplotlib is not installed.
+    ValueError
+        If the table has no such column.
+    """
 
     def column(key: Any) -> list[Any]:
         name = getattr(key, "name", key)
@@ -188,11 +287,12 @@ def sweep(table: Sequence[Mapping[str, Any]], x: Any, y: Any, ax: Any = None) ->
             raise ValueError(f"The table has no column {name!r}. It has: {', '.join(table[0])}.")
         return [np.nan if row[name] is None else row[name] for row in table]
 
-    keys = [
-        member
-        for key in (y if isinstance(y, (list, tuple)) else [y])
-        for member in (key.values() if getattr(key, "is_indexed", bool)() else [key])
-    ]
+    def names(key: Any) -> list[Any]:
+        if not isinstance(key, str):
+            return list(members(key))
+        return [name for name in (table[0] if table else ()) if name.startswith(f"{key}[")] or [key]
+
+    keys = [name for key in flattened(y) for name in names(key)]
     ax = _axes(ax)
     for key in keys:
         ax.plot(column(x), column(key), marker="o", markersize=4, label=_text(key))

@@ -1,119 +1,21 @@
 """Sweeps: one solve for each scenario of a model's data."""
 
 import importlib
-import math
-import pickle
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core import Param, Var, value
+from pyomo.core import Constraint, Var
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.opt import SolverFactory
 
-from pyomo_ep.analysis.components import Finder, copy_with, is_parameter
-from pyomo_ep.core.errors import ModelError
+from pyomo_ep.analysis.batches import Job, Row, Scenario, rows_from
+from pyomo_ep.analysis.components import Finder, is_parameter
 from pyomo_ep.core.progress import Progress
-from pyomo_ep.core.records import SUCCESSES
-from pyomo_ep.core.table import Table, error_row
+from pyomo_ep.core.table import Table
 from pyomo_ep.modeling.arguments import flattened, members
 from pyomo_ep.modeling.blocks import BifunctionData
 from pyomo_ep.modeling.declarations import collect
-from pyomo_ep.solvers.protocol import report
 from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
-
-Scenario = dict[str, Any]  # the column of one Param or fixed Var -> its value
-Row = dict[str, Any]
-
-_MOST_BATCHES = 16  # sent to an executor; scenarios in one batch start warm from each other
-
-
-@dataclass(frozen=True)
-class _Job:
-    """A private copy of the model, with its components by column. No name is ever parsed."""
-
-    root: Any  # kept alive, as the model may be one of its blocks
-    model: Any
-    inputs: dict[str, Any]
-    outputs: dict[str, Any]
-    solver: str
-    options: dict[str, Any]
-
-    @classmethod
-    def copying(cls, model: Any, inputs: Row, outputs: Row, solver: str, options: Row) -> "_Job":
-        root, copy, copied = copy_with(model, [*inputs.values(), *outputs.values()])
-        inputs, outputs = dict(zip(inputs, copied)), dict(zip(outputs, copied[len(inputs) :]))
-        return cls(root, copy, inputs, outputs, solver, options)
-
-    def rows(self, scenarios: list[Scenario]) -> Iterator[Row]:
-        importlib.import_module("pyomo.environ")  # in a fresh worker
-        solver = SolverFactory(self.solver)
-        variables = [var for var in self.root.component_data_objects(Var) if not var.fixed]
-        cold = warm = [var.value for var in variables]
-        for scenario in scenarios:
-            changed = []
-            try:
-                for column, number in scenario.items():
-                    parameter = self._parameter(column)
-                    changed.append((parameter, parameter(exception=False)))
-                    parameter.set_value(number)
-                for start in (warm, cold):
-                    for var, number in zip(variables, start):
-                        var.set_value(number, skip_validation=True)
-                    record = report(solver.solve(self.model, **self.options))
-                    if record.status not in ("stalled", "error") or start is cold:
-                        break
-                if record.status in SUCCESSES:
-                    warm = [var.value for var in variables]
-                row = self._row(record)
-            except Exception as error:
-                row = error_row(error)
-            for parameter, number in reversed(changed):
-                parameter.set_value(
-                    Param.NoValue if number is None and not parameter.is_variable_type() else number
-                )
-            yield row
-
-    def _parameter(self, column: str) -> Any:
-        if column not in self.inputs:
-            raise ModelError(
-                f"{column} is not a mutable Param or a fixed Var of the model, so a scenario "
-                "cannot set it. Check the name, or declare it with Param(..., mutable=True)."
-            )
-        return self.inputs[column]
-
-    def _row(self, record: Any) -> Row:
-        row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
-        row["evidence"] = getattr(record.certificate, "evidence", None)
-        if record.status != "optimal":
-            row["message"] = record.message
-        if record.status in (*SUCCESSES, "unproven"):
-            row |= {column: value(item, exception=False) for column, item in self.outputs.items()}
-        return row
-
-
-def _run_batch(job: bytes, scenarios: list[Scenario]) -> list[Row]:
-    return list(pickle.loads(job).rows(scenarios))
-
-
-def _rows_from(executor: Any, job: _Job, scenarios: list[Scenario]) -> Iterator[Row]:
-    import cloudpickle  # unlike pickle, it takes the lambdas that serve as rules
-
-    payload, size = cloudpickle.dumps(job), math.ceil(len(scenarios) / _MOST_BATCHES) or 1
-    batches = [scenarios[first : first + size] for first in range(0, len(scenarios), size)]
-    futures = [executor.submit(_run_batch, payload, batch) for batch in batches]
-    try:
-        for batch, future in zip(batches, futures):
-            try:
-                yield from future.result()
-            except Exception:  # the worker was lost: try its scenarios one by one
-                for scenario in batch:
-                    try:
-                        yield from executor.submit(_run_batch, payload, [scenario]).result()
-                    except Exception as error:
-                        yield error_row(error)
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _by_column(scenario: Any, find: Finder, inputs: dict[str, Any]) -> Scenario:
@@ -166,7 +68,13 @@ def _outputs(model: Any, chosen: Iterable[Any] | None, find: Finder) -> dict[str
             raise ValueError(
                 f"The output {output} is not a component of the model. Name it with an Expression."
             )
-        outputs |= {member.name: member for member in members(component)}
+        for member in members(component):
+            if not (isinstance(member, NumericValue) or member.ctype is Constraint):
+                raise ValueError(
+                    f"The output {member} has no value. Ask for a Var, an Expression, an "
+                    "Objective, or a Constraint for its dual."
+                )
+            outputs[member.name] = member
     return outputs
 
 
@@ -196,7 +104,8 @@ def sweep(
     executor
         Any concurrent.futures.Executor. By default the scenarios run here, one after another.
     outputs
-        The Vars, Expressions and Objectives to record. By default, all Vars and active Objectives.
+        The Vars, Expressions and Objectives to record, and the Constraints whose duals to record.
+        By default, all Vars and active Objectives.
     progress
         Whether to show a progress bar. By default, only on a terminal.
     **options
@@ -211,6 +120,8 @@ def sweep(
 
     Raises
     ------
+    ModelError
+        If the model is malformed. With `outputs`, each row reports that instead.
     ValueError
         For an unknown solver, option or output, or a scenario that is no mapping.
     """
@@ -227,8 +138,8 @@ def sweep(
         labelled = list(scenarios.items() if hasattr(scenarios, "items") else enumerate(scenarios))
     find, parameters = Finder(model), dict[str, Any]()
     named = [_by_column(scenario, find, parameters) for _, scenario in labelled]
-    job = _Job.copying(model, parameters, _outputs(model, outputs, find), solver, options)
-    results = job.rows(named) if executor is None else _rows_from(executor, job, named)
+    job = Job.copying(model, parameters, _outputs(model, outputs, find), solver, options)
+    results = job.rows(named) if executor is None else rows_from(executor, job, named)
     inputs = dict.fromkeys(column for scenario in named for column in scenario)
     inputs |= {column: parameter(exception=False) for column, parameter in parameters.items()}
     blank = dict.fromkeys((*job.outputs, "gap", "evidence", "seconds", "message"))

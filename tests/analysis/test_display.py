@@ -44,9 +44,10 @@ def test_best_replies(ax):
     assert own == approx(np.maximum((9 - rival) / 2, 0), abs=1e-5)
 
 
-def test_sweep(ax):
+@pytest.mark.parametrize("outputs", [lambda m: m.q, lambda m: "q", lambda m: [m.q[1], "q[2]"]])
+def test_sweep(ax, outputs):
     m = cournot()
-    ep.plot.sweep(ep.sweep(m, [{"cost": 1}, {"cost": 4}]), m.cost, m.q, ax=ax)
+    ep.plot.sweep(ep.sweep(m, [{"cost": 1}, {"cost": 4}]), m.cost, outputs(m), ax=ax)
     assert [line.get_ydata() for line in ax.lines] == [approx([3, 2])] * 2
 
 

@@ -94,6 +94,19 @@ def test_labels_frames_outputs_and_options(capsys):
         ep.sweep(m, [{}], tool=1)
 
 
+def test_a_constraint_is_recorded_by_its_dual():
+    """On the limit q = 2, so the dual is (10 - cost - 3 q) / (2 q)."""
+    m = cournot(8)
+    table = ep.sweep(m, [{"cost": 1}, {"cost": 2}, {"cost": 7}], outputs=[m.limit])
+    assert [row["limit"] for row in table] == approx([0.75, 0.5, 0]) and not hasattr(m, "dual")
+    with pytest.raises(ValueError, match=r"firm\[1\] has no value"):
+        ep.sweep(m, [{}], outputs=[m.firm])
+
+
+def test_a_row_never_shows_the_starting_values():
+    assert ep.sweep(cournot(), [{"cost": 4}], load_solutions=False)[0]["q[1]"] == approx(2)
+
+
 def targets(index):
     """The answer is x = c."""
     m = pyo.ConcreteModel()
