@@ -46,7 +46,9 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
+            line_length: 90
             members_order: source
+            separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true

@@ -1,23 +1,53 @@
 """The manual: its code runs, prints what the page shows, and covers the whole product."""
 
+import pkgutil
 import re
 from pathlib import Path
 
 import pytest
+from pytest import approx
+
+import pyomo_ep as ep
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
+PAGES = {
+    page.stem: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text("utf-8")
-]
+}
+CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
+NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
+REFERENCE = {
+    path: pkgutil.resolve_name(path) for path in re.findall(r"(?m)^::: (\S+)", PAGES["reference"])
+}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_every_code_block_runs(page, monkeypatch, tmp_path):
-    """A page's blocks share one namespace, and assert what the page claims."""
+def words_and_numbers(output):
+    """Without the lines that count a run's work, which differs from one machine to the next."""
+    parts = NUMBER.split(re.sub(r"(?m)^ *(seconds|iterations|evaluations) +\S+$", "", output))
+    return " ".join(parts[::2]).split(), [float(number) for number in parts[1::2]]
+
+
+@pytest.mark.parametrize("name", [name for name, text in PAGES.items() if "```python" in text])
+def test_every_code_block_runs_and_prints_what_is_shown(name, monkeypatch, tmp_path, capsys):
+    """A page's blocks share one namespace. A text block directly under one is its output."""
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "manual"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
-        exec(compile(block, page.name, "exec"), namespace)
+    for code, shown in CODE_AND_OUTPUT.findall(PAGES[name]):
+        exec(compile(code, f"{name}.md", "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown or name == "tutorial":
+            words, numbers = words_and_numbers(shown)
+            assert words_and_numbers(printed) == (words, approx(numbers, rel=1e-3, abs=1e-7))
     assert "ep" in namespace
+
+
+def test_the_gallery_lists_every_model():
+    files = {path.name for path in ROOT.glob("models/*.py")}
+    assert set(re.findall(r"`(\w+\.py)`", PAGES["gallery"])) == files
+
+
+def test_the_reference_has_every_public_name():
+    public = [getattr(ep, name) for name in ep.__all__ if name != "plot"]
+    public += [getattr(ep.plot, name) for name in ep.plot.__all__]
+    documented = [getattr(item, "_ComponentDataClass", item) for item in public]
+    assert [item for item in documented if item not in REFERENCE.values()] == []
