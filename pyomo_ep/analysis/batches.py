@@ -80,7 +80,7 @@ class Job:
 
     def _row(self, results: Any) -> Row:
         record = report(results)
-        row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
+        row: Row = {"status": record.status, "gap": record.gap, "seconds": record.seconds}
         row["evidence"] = getattr(record.certificate, "evidence", None)
         if record.status != "optimal":
             row["message"] = record.message
