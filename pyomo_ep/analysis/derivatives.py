@@ -215,17 +215,11 @@ class Sensitivity(Printable):
             self._formulas[id(quantity)] = quantity, Formulas([quantity], quantity)
         formulas = self._formulas[id(quantity)][1]
         at = np.array([self._column.get(id(leaf), -1) for leaf in formulas.leaves], int)
-        data, direct = (
-            self._values(formulas.leaves),
-            [leaf is parameter for leaf in formulas.leaves],
-        )
+        data = self._values(formulas.leaves)
+        direct = np.array([leaf is parameter for leaf in formulas.leaves], float)
 
         def rate(z: Array, dz: Array, error: Array, moves: bool) -> tuple[float, float]:
-            point, changes, errors = (
-                data.copy(),
-                sign * moves * np.array(direct, float),
-                0 * at * 1.0,
-            )
+            point, changes, errors = data.copy(), sign * moves * direct, np.zeros(len(at))
             used = at >= 0
             point[used], changes[used], errors[used] = z[at[used]], dz[at[used]], error[at[used]]
             if np.isnan(point + changes).any():

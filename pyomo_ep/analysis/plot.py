@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ep.analysis.grids import gap_grid, reply_curve
+from pyomo_ep.presolve.chain import presolved
 from pyomo_ep.core.arrays import Array, finite_or, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
@@ -21,11 +23,6 @@ __all__ = ["best_replies", "convergence", "landscape", "sweep"]
 
 _FLOOR = 1e-16  # of a logarithmic axis, on which an exact 0 has no place
 _DEPTH = 1e-4  # of the largest gap: the lowest contour, so that the colours are spent on the slopes
-_ROUNDING = 1e-9  # by which a grid point on a constraint may violate it
-_FINE, _COARSE = 200, 50  # grid points a side, for a gap in closed form and for one that is solved
-_REPLIES = 300  # points of a best-reply curve
-_TRIALS, _ZOOMS = 400, 3  # points of each grid, and grids: a reply to 1e-7 of the range
-_JUMP = 0.1  # of the range: a change between neighbouring replies that is drawn as a jump
 
 
 def _axes(ax: Any) -> Any:
@@ -87,27 +84,38 @@ def convergence(runs: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _window(problem: Problem) -> tuple[Array, Array]:
-    return growing_boxes(problem.start, *search_bounds(problem, Clock()), first=2.0)[0]
-
-
 def _mark(ax: Any, equilibria: Iterable[Any] | None, names: Sequence[str]) -> None:
     if points := [[found.values[name] for name in names] for found in equilibria or ()]:
         style = {"marker": "*", "s": 200, "color": "#d62728", "edgecolors": "white", "zorder": 5}
         ax.scatter(*zip(*points), label="equilibrium", clip_on=False, **style)
 
 
-def _two_columns(translation: Translation, variables: Sequence[Any] | None) -> list[int]:
-    names = translation.column_names()
-    if hasattr(variables, "is_indexed"):
-        variables = list(members(variables))
-    wanted = names if variables is None else [getattr(var, "name", var) for var in variables]
-    if len(wanted) != 2 or not set(wanted) <= set(names):
+def _plane(model: Any, variables: Any = None) -> tuple[Problem, list[int], list[int], list[str]]:
+    """A problem; the places of two variables in it, and in the written model; and their names.
+
+    It is the presolved problem, which the solvers see, unless that has lost one of the two.
+    """
+    translation = translate(model)
+    source, names = translation.problem(), translation.column_names()
+    chain = presolved(source, Clock())
+    if variables is None:
+        wanted = names if len(names) == 2 else [names[j] for j in chain.columns]
+    else:
+        given = (member for item in flattened(variables) for member in _members(item))
+        wanted = [getattr(var, "name", var) for var in given]
+    if len(set(wanted)) != 2 or len(wanted) != 2 or not set(wanted) <= set(names):
         raise ModelError(
-            f"A landscape needs two of the model's unknowns, and got {wanted[:6]}. "
-            "Pass variables=(first, second), neither of them fixed."
+            f"A picture needs two of the model's unknowns, and got {wanted[:6]}. Fix the others; "
+            "or, for a landscape, pass variables=(first, second), neither of them fixed."
         )
-    return [names.index(name) for name in wanted]
+    written, kept = [names.index(name) for name in wanted], chain.columns.tolist()
+    if set(written) <= set(kept):
+        return chain.problem, [kept.index(j) for j in written], written, wanted
+    return source, written, written, wanted
+
+
+def _members(key: Any) -> Iterable[Any]:
+    return [key] if isinstance(key, str) else members(key)
 
 
 @quiet
@@ -126,7 +134,7 @@ def landscape(
     model
         A model, or a block of one. Its infeasible points stay blank.
     variables
-        The two Vars. They may be left out if the model has no others.
+        The two Vars. They may be left out if presolve leaves no others.
     results
         Of `ep_direct` on a model in two variables, whose rectangles are then drawn.
     equilibria
@@ -150,25 +158,10 @@ def landscape(
     ValueError
         For a negative `alpha`.
     """
-    alpha, translation = checked("alpha", alpha, non_negative), translate(model)
-    problem, columns = translation.problem(), _two_columns(translation, variables)
+    alpha = checked("alpha", alpha, non_negative)
+    problem, columns, written, names = _plane(model, variables)
     require_convex_set(problem, "the gap function")
-    ax, oracle, (lower, upper) = _axes(ax), Oracle(problem, Clock()), _window(problem)
-    is_closed = oracle.route == "closed form"
-    first, second = np.meshgrid(
-        *(np.linspace(lower[j], upper[j], _FINE if is_closed else _COARSE) for j in columns)
-    )
-    points = np.tile(problem.start, (first.size, 1))
-    points[:, columns] = np.column_stack([first.ravel(), second.ravel()])
-    if is_closed:
-        gaps = oracle.closed_forms(points, alpha)
-    else:  # an equality would leave nothing to see, so only inequalities blank a point
-        inequality = ~problem.structure.equality
-        inside = [np.all(problem.rows_at(x)[inequality] <= _ROUNDING) for x in points]
-        gaps = np.array(
-            [oracle.attempt(x, alpha).value if ok else np.nan for x, ok in zip(points, inside)]
-        )
-    gaps = finite_or(np.abs(gaps), np.nan).reshape(first.shape)
+    ax, (first, second, gaps) = _axes(ax), gap_grid(problem, columns, alpha)
     heights = np.log10(np.maximum(gaps, _DEPTH * np.nanmax(gaps, initial=_FLOOR)))
     filled = ax.contourf(first, second, heights, levels=24, cmap="Blues_r")
     ax.figure.colorbar(filled, ax=ax, label="log10 of the gap")
@@ -176,33 +169,15 @@ def landscape(
     if partition is not None:
         from matplotlib.collections import PolyCollection
 
-        corners, sides = (part[:, None, columns] for part in partition)
+        corners, sides = (part[:, None, written] for part in partition)
         outlines = corners + sides * np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
         ax.add_collection(
             PolyCollection(outlines, facecolors="none", edgecolors="#e8a33d", linewidths=0.6)
         )
-    names = [translation.columns[j].name for j in columns]
     _mark(ax, equilibria, names)
     ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
     ax.set(xlim=(first.min(), first.max()), ylim=(second.min(), second.max()))
     return ax
-
-
-def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) -> float:
-    """By ever finer grids, so that it is global whether or not the cost is convex."""
-    structure, block = problem.structure, problem.structure.owner[j]
-    limits, best = structure.limits(block), np.nan
-    for _ in range(_ZOOMS):
-        trials = np.tile(x, (_TRIALS, 1))
-        trials[:, j], spacing = np.linspace(lower, upper, len(trials), retstep=True)
-        terms, _, rows = structure.evaluate.batch(x, trials, problem.p)
-        is_allowed = (problem.violations(rows)[:, limits] <= _ROUNDING).all(axis=1)
-        costs = np.where(is_allowed, finite_or(terms[:, block], np.inf), np.inf)
-        if costs.min() == np.inf:
-            break
-        best = trials[np.argmin(costs), j]
-        lower, upper = max(lower, best - spacing), min(upper, best + spacing)
-    return float(best)
 
 
 @quiet
@@ -212,7 +187,8 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
     Parameters
     ----------
     model
-        A model with two such players. Any other variable must be fixed.
+        A model with two such players. Any other variable must be fixed, or be defined by an
+        equation.
     equilibria
         Those of `find_all`, to be marked.
     ax
@@ -230,24 +206,20 @@ def best_replies(model: Any, equilibria: Iterable[Any] | None = None, ax: Any = 
     ModelError
         For any other model.
     """
-    translation = translate(model)
-    problem, structure = translation.problem(), translation.structure
-    if problem.n != 2 or [structure.kinds[k] for k in set(structure.owner)] != ["player"] * 2:
+    problem, _, _, names = _plane(model)
+    structure = problem.structure
+    if [structure.kinds[k] for k in set(structure.owner)] != ["player"] * 2:
         raise ModelError(
-            f"Best-reply curves need two players with one variable each, and the model has "
-            f"{problem.n} variables in {len(structure.kinds)} blocks. Fix the other variables."
+            f"Best-reply curves need two players with one variable each, but {names[0]} and "
+            f"{names[1]} do not belong to two players. Draw a landscape instead."
         )
-    ax, (lower, upper) = _axes(ax), _window(problem)
-    for j, rival in ((0, 1), (1, 0)):
-        curve = np.tile(problem.start, (_REPLIES, 1))
-        curve[:, rival] = np.linspace(lower[rival], upper[rival], len(curve))
-        curve[:, j] = [_best_reply(problem, x, j, lower[j], upper[j]) for x in curve]
-        jumps = np.flatnonzero(np.abs(np.diff(curve[:, j])) > _JUMP * (upper[j] - lower[j]))
+    ax = _axes(ax)
+    for j in (0, 1):
+        curve, jumps = reply_curve(problem, j)
         label = f"best reply of {_text(structure.labels.block(structure.owner[j]))}"
         (line,) = ax.plot(*np.insert(curve, jumps + 1, np.nan, axis=0).T, linewidth=2, label=label)
         for k in jumps:
             ax.plot(*curve[k : k + 2].T, linestyle=":", color=line.get_color())
-    names = translation.column_names()
     _mark(ax, equilibria, names)
     ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
     ax.legend()

@@ -29,13 +29,13 @@ class Cone:
     def is_degenerate(self) -> Array:
         return (self.on_lower | self.on_upper) & (self.signs == 0)
 
-    def opened(self) -> "Cone":
+    def relative_interior(self) -> "Cone":
         """As it is in the midst of the set of solutions, where fewest unknowns are degenerate."""
         inward = self.is_degenerate * (self.on_lower.astype(int) - self.on_upper)
         if not inward.any():
             return self
         is_free = ~(self.on_lower | self.on_upper)
-        leaves, is_held = _open_sides(self.solution.point, is_free, inward)
+        leaves, is_held = _strict_sides(self.solution.point, is_free, inward)
         signs = np.where(is_held, inward, self.signs).astype(np.int8)
         return Cone(self.solution, self.on_lower & ~leaves, self.on_upper & ~leaves, signs)
 
@@ -46,7 +46,7 @@ class Cone:
         return np.where(self.signs == 0, unheld, -self.signs).astype(np.int8)
 
 
-def _open_sides(point: Linearisation, is_free: Array, inward: Array) -> tuple[Array, Array]:
+def _strict_sides(point: Linearisation, is_free: Array, inward: Array) -> tuple[Array, Array]:
     """Which degenerate unknowns leave their bound at other solutions, and whose condition leaves 0.
 
     `inward` is 1 at a lower bound, -1 at an upper, and 0 if the unknown is not degenerate. Other
@@ -86,7 +86,7 @@ def _open_sides(point: Linearisation, is_free: Array, inward: Array) -> tuple[Ar
         b_eq=np.zeros(equations.shape[0]),
         bounds=bounds,
     )
-    opens = np.zeros((2, len(point.z)), bool)
+    is_strict = np.zeros((2, len(point.z)), bool)
     if result.x is not None:
-        opens[:, degenerate] = result.x[:signed].reshape(2, count) > 0.5
-    return opens[1], opens[0]
+        is_strict[:, degenerate] = result.x[:signed].reshape(2, count).round()  # each is 0 or 1
+    return is_strict[1], is_strict[0]

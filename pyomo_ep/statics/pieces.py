@@ -20,7 +20,7 @@ LOWER, BETWEEN, UPPER = -1, 0, 1
 
 ZERO = 1e-9  # of a quantity's own size: below it, a distance or a slack is 0 but for rounding
 _ROUNDING = 1e-4  # of the largest size: the least that any size counts as, as errors spread
-_SETTLED = 1e-12  # of its size: a Newton step too short to need a new Jacobian
+_CONVERGED = 1e-12  # of its size: a Newton step too short to need a new Jacobian
 _MOST_STEPS = 10  # of Newton, which from a verified point needs 3 where a derivative exists
 _UNDETERMINED = 1e-8  # an entry of a random null vector above this is no rounding error
 _PROBES = 2  # random vectors, so that an entry that is small by chance in one shows in the other
@@ -115,15 +115,15 @@ class Piece:
         solution = self._solver.solve(weighted)
         return self._unknowns(solution), weighted - self._solver.matrix @ solution
 
-    def escape(self, unmet: Array) -> Array:
+    def ray(self, unmet: Array) -> Array:
         """The null direction in which the unknowns are pushed by conditions that cannot be met.
 
         R unmet is a null vector of J', where R holds the rows' factors. For a monotone J it is one
         of J too; otherwise it is projected.
         """
-        push = np.zeros(len(self.sides))
-        push[self.rows] = (unmet * self._row_factors)[: self.rows.sum()]
-        return self._null_direction(np.append(push[self.columns], self._borders), rescale=True)
+        force = np.zeros(len(self.sides))
+        force[self.rows] = (unmet * self._row_factors)[: self.rows.sum()]
+        return self._null_direction(np.append(force[self.columns], self._borders), rescale=True)
 
     def _null_direction(self, vector: Array, rescale: bool = False) -> Array:
         if rescale:
@@ -148,7 +148,7 @@ class Solution:
     step: Array  # the Newton step that remains
 
     @property
-    def is_unsettled(self) -> Array:
+    def is_unconverged(self) -> Array:
         """The unknowns on which Newton's method did not converge, as at x**3 = 0."""
         return np.abs(self.step) > ZERO * self.sizes
 
@@ -165,7 +165,7 @@ class Solution:
         return np.where(is_zero, 0, np.sign(finite_or(value, -self.sides))).astype(np.int8)
 
 
-def settle(problem: Problem, z: Array, first_sides: Array | None = None) -> Solution:
+def refine(problem: Problem, z: Array, first_sides: Array | None = None) -> Solution:
     """Newton's method on the nearest piece. Ranks and kinks show only at an exact solution."""
     for count in range(_MOST_STEPS):
         point = Linearisation(problem, z)
@@ -174,7 +174,7 @@ def settle(problem: Problem, z: Array, first_sides: Array | None = None) -> Solu
         step = np.select([sides == LOWER, sides == UPPER], [system.lower - z, system.upper - z])
         step += piece.solve(-finite_or(point.value, 0.0) - point.jacobian.times(step))[0]
         sizes = _sizes(point, piece)
-        if np.all(np.abs(step) <= _SETTLED * sizes):
+        if np.all(np.abs(step) <= _CONVERGED * sizes):
             break
         z = clip(z + step, system.floor, system.ceiling)
     return Solution(point, sides, sizes, step)

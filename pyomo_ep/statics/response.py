@@ -7,7 +7,8 @@ condition holds on a bound follows that bound; and a degenerate one, on a bound 
 them it is solved by principal pivoting: an unknown changes sides if its sign is wrong.
 
 If the solution is one of many, the change may rule it out, as when one of two equal routes becomes
-dearer. The equations are then inconsistent, and z first slides to a solution that survives.
+dearer. The equations are then inconsistent, and z first moves along the null space to a
+solution that survives.
 """
 
 from collections.abc import Callable
@@ -18,14 +19,8 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.statics.cone import Cone
-from pyomo_ep.statics.pieces import (
-    ZERO,
-    Linearisation,
-    Piece,
-    Solution,
-    settle,
-)
-from pyomo_ep.statics.steps import Direction, Step, slide
+from pyomo_ep.statics.pieces import ZERO, Linearisation, Piece, Solution, refine
+from pyomo_ep.statics.steps import Direction, Step, null_space_step
 from pyomo_ep.statics.system import ActiveSystem
 from pyomo_ep.statics.tangents import NUDGE, SAME, Tangents, has_switches, nudge
 
@@ -52,7 +47,7 @@ class Response:
 
     branches: list[Branch]
     null_directions: list[Array]
-    stays_on_piece: bool = False  # that of the solution, with no slide
+    stays_on_piece: bool = False  # that of the solution, with no step along the null space
 
     def rates(self) -> tuple[Array, Array]:
         """Of the unknowns, with their errors."""
@@ -78,8 +73,8 @@ class Statics:
     """The responses of one solution. Without degeneracy, they all share one factorisation."""
 
     def __init__(self, system: ActiveSystem) -> None:
-        self.system, self.solution = system, settle(system.problem, system.z)
-        self._cone = Cone.at(self.solution).opened()
+        self.system, self.solution = system, refine(system.problem, system.z)
+        self._cone = Cone.at(self.solution).relative_interior()
         self._has_switches = has_switches(system.problem.structure.nodes.graph)
         self._has_side_bounds = any(np.any(side) for side in _side_bounds(self.solution))
         self._neighbours: dict[int, tuple[Piece, Array, Tangents]] = {}
@@ -101,7 +96,7 @@ class Statics:
         found = [self._follow(direction, frees) for frees in starts]
         responses = [response for response in found if response is not None]
         if not responses:
-            return self._lost(direction)
+            return self._without_derivative(direction)
         branches = [branch for response in responses for branch in response.branches]
         nulls = [v for response in responses for v in response.null_directions]
         return replace(responses[0], branches=branches, null_directions=nulls)
@@ -119,10 +114,10 @@ class Statics:
             if count > _MOST_VISITS or not step.is_finite:
                 return None
             if step.is_inconsistent:
-                slid = slide(cone.solution, step)
-                if slid is None:
+                moved = null_space_step(cone.solution, step)
+                if moved is None:
                     return None
-                cone, changed = slid
+                cone, changed = moved
                 point = cone.solution.point
             else:
                 changed = step.corrected_sides(cone)
@@ -133,7 +128,7 @@ class Statics:
                 sides = sides.copy()
                 sides[wrong] = changed[wrong]
                 continue
-            ahead = self._past_switches(cone.solution.point, step) if self._has_switches else step
+            ahead = self._beyond_switches(cone.solution.point, step) if self._has_switches else step
             if ahead is step:
                 return self._finish(cone, step)
             if ahead is None or (switches := switches + 1) > _MOST_SWITCHES:
@@ -141,7 +136,7 @@ class Statics:
             point, visits = ahead.point, {}
         return None
 
-    def _past_switches(self, base: Linearisation, step: "Step") -> "Step | None":
+    def _beyond_switches(self, base: Linearisation, step: Step) -> Step | None:
         """The step itself if the conditions have the same slopes just ahead. None at a jump."""
         dz, dp, problem = step.dz, step.direction.p, base.problem
         length = nudge(np.append(base.z, problem.p), np.append(dz, dp))
@@ -157,18 +152,18 @@ class Statics:
         )
         return step if is_same else Step(ahead, step.piece.sides, step.direction)
 
-    def _finish(self, cone: Cone, step: "Step") -> Response | None:
+    def _finish(self, cone: Cone, step: Step) -> Response | None:
         solution, dz, direction = cone.solution, step.dz, step.direction
         piece, z = step.piece, solution.point.z
-        if np.any(solution.is_unsettled & (np.abs(dz) > step.error)):
+        if np.any(solution.is_unconverged & (np.abs(dz) > step.error)):
             return None
         # What is still degenerate a little way along may hide further solutions.
         ahead = step.cone_ahead(cone)
         unknowns, conditions = self.system.exclusive
         if np.any(~(ahead.on_lower | ahead.on_upper)[unknowns] & (ahead.signs != 0)[conditions]):
             return None
-        if ahead.is_degenerate.any():  # the first cone has been opened already
-            piece = step.point.piece((ahead if cone is self._cone else ahead.opened()).sides(False))
+        if ahead.is_degenerate.any():  # the first cone is a relative interior already
+            piece = step.point.piece((ahead if cone is self._cone else ahead.relative_interior()).sides(False))
         nulls = piece.null_directions
         is_determined = ~np.any(nulls, axis=0) if nulls else np.ones(len(z), bool)
         on_floor, on_ceiling = _side_bounds(solution)
@@ -181,7 +176,7 @@ class Statics:
             branches += self._at_neighbour(step, piece)
         return Response(branches, nulls, cone is self._cone)
 
-    def _at_neighbour(self, step: "Step", spanning: Piece) -> list[Branch]:
+    def _at_neighbour(self, step: Step, spanning: Piece) -> list[Branch]:
         """G_p and J may vary over the set of solutions, and the derivative with them."""
         point = step.point
         if id(spanning) not in self._neighbours:
@@ -193,7 +188,7 @@ class Statics:
             return [Branch(z, step.dz, step.error)]
         return [Branch(z, step.dz + step.piece.solve(-rates)[0], step.error)]
 
-    def _lost(self, direction: Direction) -> Response:
+    def _without_derivative(self, direction: Direction) -> Response:
         """No derivative exists in the independent parts of the system that the change reaches."""
         from scipy.sparse.csgraph import connected_components
 
@@ -202,8 +197,8 @@ class Statics:
         part = connected_components(point.matrix, directed=False)[1][:size]
         is_reached = point.tangents(np.zeros(size), direction.p) != 0
         is_reached |= (direction.floor != 0) | (direction.ceiling != 0)
-        is_lost = np.isin(part, part[is_reached]) | self._has_switches
-        return Response([Branch(point.z, np.where(is_lost, np.nan, 0.0), np.zeros(size))], [])
+        has_none = np.isin(part, part[is_reached]) | self._has_switches
+        return Response([Branch(point.z, np.where(has_none, np.nan, 0.0), np.zeros(size))], [])
 
 
 def _side_bounds(solution: Solution) -> tuple[Array, Array]:

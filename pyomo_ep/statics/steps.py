@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.statics.cone import Cone
-from pyomo_ep.statics.pieces import BETWEEN, LOWER, UPPER, ZERO, Linearisation, Solution, settle
+from pyomo_ep.statics.pieces import BETWEEN, LOWER, UPPER, ZERO, Linearisation, Solution, refine
 from pyomo_ep.statics.tangents import SAME
 
 _INCONSISTENT = 1e-7  # of the right-hand side: a least-squares residual that is no rounding error
-_LEAST_PUSH = 1e-6  # of the terms over the parameter: G_p counts as no less, as it may be all noise
+_LEAST_FORCING = 1e-6  # of the terms over the parameter: G_p counts as no less, as it may be all noise
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,20 @@ class Step:
             [sides == LOWER, sides == UPPER, ~piece.columns],
             [direction.lower, direction.upper, direction.floor],
         )
-        pushes = point.tangents(dz, direction.p)
-        self.is_finite = bool(np.isfinite(pushes[piece.rows]).all())
-        moves, self.unmet = piece.solve(-finite_or(pushes, 0.0))
+        forcing = point.tangents(dz, direction.p)
+        self.is_finite = bool(np.isfinite(forcing[piece.rows]).all())
+        moves, self.unmet = piece.solve(-finite_or(forcing, 0.0))
         parameter = max(1.0, largest(point.problem.p[direction.p != 0]))
-        rounding = _LEAST_PUSH * largest(piece.weighted(point.terms)) / parameter
-        self.size = max(largest(piece.weighted(finite_or(pushes, 0.0))), rounding)
+        rounding = _LEAST_FORCING * largest(piece.weighted(point.terms)) / parameter
+        self.size = max(largest(piece.weighted(finite_or(forcing, 0.0))), rounding)
         self.is_inconsistent = largest(self.unmet) > _INCONSISTENT * self.size
         self.error = (
             ZERO * piece.units * max(largest(moves / piece.units), self.size) * piece.columns
         )
         self.dz = dz + moves
-        self.slacks = pushes + point.jacobian.times(moves)
+        self.slacks = forcing + point.jacobian.times(moves)
         self.slack_error = point.jacobian.magnitudes(self.error)
-        self.slack_error += ZERO * finite_or(np.abs(pushes), 0.0)
+        self.slack_error += ZERO * finite_or(np.abs(forcing), 0.0)
 
     def corrected_sides(self, cone: Cone) -> Array:
         """Degenerate unknowns that pass their bound go on it; those that are pulled off it, off."""
@@ -68,17 +68,17 @@ class Step:
         return Cone(cone.solution, on_lower, on_upper, signs)
 
 
-def slide(solution: Solution, step: Step) -> tuple[Cone, Array] | None:
+def null_space_step(solution: Solution, step: Step) -> tuple[Cone, Array] | None:
     """Move among the solutions until a bound or a condition stops it, and change sides there."""
     point, piece = solution.point, step.piece
-    system, sides, escape = point.system, piece.sides, piece.escape(step.unmet)
-    for v in (escape, -escape):  # which way is right is known only for a monotone system
+    system, sides, ray = point.system, piece.sides, piece.ray(step.unmet)
+    for v in (ray, -ray):  # which way is right is known only for a monotone system
         w = point.jacobian.times(v)
         room = np.where(v < 0, system.lower, system.upper) - point.z
-        fades = (sides * w > SAME * point.jacobian.magnitudes(np.abs(v))) & (
+        vanishes = (sides * w > SAME * point.jacobian.magnitudes(np.abs(v))) & (
             system.lower < system.upper
         )
-        lengths = np.where(fades, -point.value * (solution.signs != 0) / w, np.inf)
+        lengths = np.where(vanishes, -point.value * (solution.signs != 0) / w, np.inf)
         lengths = np.maximum(np.where(v != 0, room / v, lengths), 0.0)
         length = lengths.min(initial=np.inf)
         if length < np.inf:
@@ -86,10 +86,10 @@ def slide(solution: Solution, step: Step) -> tuple[Cone, Array] | None:
     else:
         return None
     stops = lengths <= length * (1 + ZERO)
-    changed = np.where(stops, np.sign(v), sides).astype(np.int8)  # v is 0 where a condition fades
+    changed = np.where(stops, np.sign(v), sides).astype(np.int8)  # v is 0 where a condition vanishes
     if largest(length * v / solution.sizes) > ZERO:
         z = clip(point.z + length * v, system.floor, system.ceiling)
-        solution = settle(point.problem, z, changed)
+        solution = refine(point.problem, z, changed)
         if largest((solution.point.z - z) / solution.sizes) > SAME:
             return None  # the set of solutions is curved, or there is none
         left = piece.weighted(solution.point.value)

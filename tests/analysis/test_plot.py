@@ -44,6 +44,19 @@ def test_best_replies(ax):
     assert own == approx(np.maximum((9 - rival) / 2, 0), abs=1e-5)
 
 
+def test_a_defined_variable_is_not_drawn(ax):
+    m = cournot()
+    for firm in m.firm.values():
+        firm.earned = pyo.Var()
+        firm.books = pyo.Constraint(expr=firm.earned == firm.profit.expr)
+        firm.profit.expr = firm.earned
+    own, rival = ep.plot.best_replies(m, ax=ax).lines[0].get_data()
+    assert own == approx(np.maximum((9 - rival) / 2, 0), abs=1e-5)
+    results = pyo.SolverFactory("ep_direct").solve(m, local_search="none")
+    assert ep.plot.landscape(m, results=results, ax=ax).get_ylabel() == "q[2]"
+    assert all(np.isfinite(path.vertices).all() for path in ax.collections[-1].get_paths())
+
+
 @pytest.mark.parametrize("outputs", [lambda m: m.q, lambda m: "q", lambda m: [m.q[1], "q[2]"]])
 def test_sweep(ax, outputs):
     m = cournot()
