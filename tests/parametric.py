@@ -2,16 +2,10 @@
 
 import math
 
-import network_cournot
 import numpy as np
 import pyomo.environ as pyo
-import pytest
-from games import SEEDS, cournot, solved
-from hypothesis import given, settings
-from pyomo.core.expr.numeric_expr import MaxExpression
-from pyomo.mpec import Complementarity, complements
+from games import cournot, solved
 from pytest import approx
-from scipy.optimize import linprog
 
 import pyomo_ep as ep
 
@@ -56,5 +50,3 @@ def central_differences(m, parameter, read, step):
         solved(m, tol=1e-9)
         found.append(np.array(read()))
     return (found[1] - found[0]) / (2 * step)
-
-

@@ -64,5 +64,3 @@ def _best_reply(problem: Problem, x: Array, j: int, lower: float, upper: float) 
         best = trials[np.argmin(costs), j]
         lower, upper = max(lower, best - spacing), min(upper, best + spacing)
     return float(best)
-
-

@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from pyomo_ep.analysis.grids import gap_grid, reply_curve
-from pyomo_ep.presolve.chain import presolved
-from pyomo_ep.core.arrays import Array, finite_or, quiet
+from pyomo_ep.core.arrays import quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Report
-from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
-from pyomo_ep.gaps.oracle import Oracle
+from pyomo_ep.gaps.feasible import require_convex_set
 from pyomo_ep.modeling.arguments import flattened, members
+from pyomo_ep.presolve.chain import presolved
 from pyomo_ep.solvers.options import checked, non_negative
 from pyomo_ep.solvers.protocol import report
-from pyomo_ep.translate.translation import Translation, translate
+from pyomo_ep.translate.translation import translate
 
 __all__ = ["best_replies", "convergence", "landscape", "sweep"]
 

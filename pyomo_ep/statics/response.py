@@ -163,7 +163,8 @@ class Statics:
         if np.any(~(ahead.on_lower | ahead.on_upper)[unknowns] & (ahead.signs != 0)[conditions]):
             return None
         if ahead.is_degenerate.any():  # the first cone is a relative interior already
-            piece = step.point.piece((ahead if cone is self._cone else ahead.relative_interior()).sides(False))
+            inside = ahead if cone is self._cone else ahead.relative_interior()
+            piece = step.point.piece(inside.sides(False))
         nulls = piece.null_directions
         is_determined = ~np.any(nulls, axis=0) if nulls else np.ones(len(z), bool)
         on_floor, on_ceiling = _side_bounds(solution)

@@ -10,7 +10,7 @@ from pyomo_ep.statics.pieces import BETWEEN, LOWER, UPPER, ZERO, Linearisation, 
 from pyomo_ep.statics.tangents import SAME
 
 _INCONSISTENT = 1e-7  # of the right-hand side: a least-squares residual that is no rounding error
-_LEAST_FORCING = 1e-6  # of the terms over the parameter: G_p counts as no less, as it may be all noise
+_LEAST_FORCING = 1e-6  # of the terms over the parameter: a smaller G_p may be all rounding error
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def null_space_step(solution: Solution, step: Step) -> tuple[Cone, Array] | None
     else:
         return None
     stops = lengths <= length * (1 + ZERO)
-    changed = np.where(stops, np.sign(v), sides).astype(np.int8)  # v is 0 where a condition vanishes
+    changed = np.where(stops, np.sign(v), sides).astype(np.int8)  # BETWEEN where w stopped it
     if largest(length * v / solution.sizes) > ZERO:
         z = clip(point.z + length * v, system.floor, system.ceiling)
         solution = refine(point.problem, z, changed)

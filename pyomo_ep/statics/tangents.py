@@ -65,5 +65,6 @@ class Tangents:
         np.add.at(gradient, pairs.left, product(self._curvatures, changes[pairs.right]))
         np.add.at(gradient, parts.rows, dz[n : n + m])
         for edges in reversed(self._backward):
-            np.add.at(gradient, tape.child[edges], product(partials[edges], gradient[tape.parent[edges]]))
+            terms = product(partials[edges], gradient[tape.parent[edges]])
+            np.add.at(gradient, tape.child[edges], terms)
         return np.concatenate([gradient[parts.trial], -changes[parts.rows], changes[parts.slacks]])

@@ -1,18 +1,14 @@
 """ep.sensitivity against derivations and re-solves."""
 
-import math
-
 import network_cournot
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import SEEDS, cournot, solved
+from games import SEEDS, solved
 from hypothesis import given, settings
-from parametric import NAN, central_differences, data, derivatives, near, scalar, with_quota
-from pyomo.core.expr.numeric_expr import MaxExpression
+from parametric import NAN, central_differences, data, derivatives, near, with_quota
 from pyomo.mpec import Complementarity, complements
 from pytest import approx
-from scipy.optimize import linprog
 
 import pyomo_ep as ep
 

@@ -2,17 +2,11 @@
 
 import math
 
-import network_cournot
-import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import SEEDS, cournot, solved
-from hypothesis import given, settings
-from parametric import NAN, central_differences, data, derivatives, near, scalar, with_quota
+from games import cournot
+from parametric import NAN, data, derivatives, near, scalar, with_quota
 from pyomo.core.expr.numeric_expr import MaxExpression
-from pyomo.mpec import Complementarity, complements
-from pytest import approx
-from scipy.optimize import linprog
 
 import pyomo_ep as ep
 
@@ -86,5 +80,3 @@ def test_a_fork_determines_nothing():
     m.vi.pair(m.y, m.y - 1)
     d = derivatives(m)
     assert d.one_sided(m.x, m.p) == near(NAN, NAN) and d[m.y, m.p] == 0
-
-

@@ -2,15 +2,12 @@
 
 import math
 
-import network_cournot
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from games import SEEDS, cournot, solved
+from games import SEEDS
 from hypothesis import given, settings
-from parametric import NAN, central_differences, data, derivatives, near, scalar, with_quota
-from pyomo.core.expr.numeric_expr import MaxExpression
-from pyomo.mpec import Complementarity, complements
+from parametric import NAN, data, derivatives, near
 from pytest import approx
 from scipy.optimize import linprog
 

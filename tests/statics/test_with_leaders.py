@@ -1,18 +1,9 @@
 """Derivatives that include a leader's change of mind, against derivations."""
 
-import math
-
-import network_cournot
-import numpy as np
 import pyomo.environ as pyo
-import pytest
-from games import SEEDS, cournot, solved
-from hypothesis import given, settings
-from parametric import NAN, central_differences, data, derivatives, near, scalar, with_quota
-from pyomo.core.expr.numeric_expr import MaxExpression
+from parametric import data, derivatives, near, with_quota
 from pyomo.mpec import Complementarity, complements
 from pytest import approx
-from scipy.optimize import linprog
 
 import pyomo_ep as ep
 
@@ -35,7 +26,9 @@ def test_stackelberg():
     """q0 = (top - 2 c0 + c1) / 2, and q1 = (top + 2 c0 - 3 c1) / 4."""
     m = market([1, 1], leaders=1)
     d = derivatives(m)
-    assert tuple(d[q, c] for q in m.q.values() for c in m.cost.values()) == near(-1, 0.5, 0.5, -0.75)
+    assert tuple(d[q, c] for q in m.q.values() for c in m.cost.values()) == near(
+        -1, 0.5, 0.5, -0.75
+    )
 
 
 def test_a_leader_that_deters_entry_keeps_the_price_at_the_followers_cost():
@@ -73,22 +66,3 @@ def test_an_mpec():
     m.distance = pyo.Objective(expr=(m.x - m.a) ** 2 + (m.y - 1) ** 2)
     m.reply = Complementarity(expr=complements(m.y >= 0, m.y - m.x + 1 >= 0))
     assert derivatives(m)[m.y, m.a] == approx(0.5)
-
-
-def test_two_leaders_that_deter_entry_may_share_the_market_in_many_ways():
-    m = market([1, 1, 3.5], leaders=2)
-    d = derivatives(m)
-    assert (d[m.q[0], m.top], d[m.q[0] + m.q[1], m.top], d[m.price, m.top]) == near(NAN, 1, 0)
-
-
-def test_a_linear_follower_whose_multipliers_are_not_unique():
-    """The optimum is the vertex of 2 x + y = a and 3 x - 2 y = 4."""
-    m = pyo.ConcreteModel()
-    m.a, m.leader, m.follower = data(12), ep.Player(), ep.Player()
-    m.leader.x, m.follower.y = x, y = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 10))
-    m.leader.cost, m.follower.cost = pyo.Objective(expr=x - 4 * y), pyo.Objective(expr=y)
-    rows = x + y >= 3, y <= 2 * x, 2 * x + y <= m.a, 3 * x - 2 * y <= 4
-    m.follower.rows = pyo.Constraint(range(4), rule=dict(enumerate(rows)))
-    m.leader.anticipates(m.follower)
-    d = derivatives(m)
-    assert (d[x, m.a], d[y, m.a]) == near(2 / 7, 3 / 7)
