@@ -11,18 +11,21 @@ from pyomo_ep.analysis.point import verify
 from pyomo_ep.core.arrays import quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
+from pyomo_ep.core.records import SUCCESSES, Evidence
 from pyomo_ep.modeling.arguments import flattened, members
 from pyomo_ep.solvers.leaders import active_system
-from pyomo_ep.solvers.options import checked, positive
 from pyomo_ep.statics.response import Statics
 from pyomo_ep.statics.system import ActiveSystem
 from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.multipliers import best_defect
+from pyomo_ep.verification.verdict import status_of
 
 
 @quiet
-def sensitivity(model: Any, parameters: Any = None, *, tol: float = 1e-6) -> Sensitivity:
+def sensitivity(
+    model: Any, parameters: Any = None, *, tol: float = 1e-6, evidence: Evidence = "search"
+) -> Sensitivity:
     """The derivatives of the equilibrium that the model holds. The model is not changed.
 
     They come from the implicit function theorem on the conditions that bind, with no further solve.
@@ -34,8 +37,9 @@ def sensitivity(model: Any, parameters: Any = None, *, tol: float = 1e-6) -> Sen
     parameters
         Mutable Params and fixed Vars: single, indexed, slices, names, or an iterable of these. By
         default, all of them.
-    tol
-        The tolerance of `verify`, for values that did not come from the last solve.
+    tol, evidence
+        What `verify` is asked for, as it checks the values first. With "local" it makes no search
+        for better replies, which saves time where players are not convex.
 
     Returns
     -------
@@ -46,28 +50,29 @@ def sensitivity(model: Any, parameters: Any = None, *, tol: float = 1e-6) -> Sen
     ------
     ModelError
         If the values are no equilibrium, or a parameter is not a mutable Param or a fixed Var.
+    ValueError
+        For a `tol` or an `evidence` outside its range.
     """
-    tol, find = checked("tol", tol, positive), Finder(model)
+    find = Finder(model)
     chosen = None if parameters is None else [_parameters(p, find) for p in flattened(parameters)]
-    translation, system = _equilibrium(model, tol)
+    certificate = verify(model, tol, evidence=evidence)
+    if status_of(certificate, evidence) not in SUCCESSES:
+        raise ModelError(
+            f"Derivatives need an equilibrium. {certificate.message} Solve the model first."
+        )
+    translation, system = _active_system(model, certificate.tol)
     every = _every_parameter(model.model())
     selected = every if chosen is None else [member for group in chosen for member in group]
     return Sensitivity(model, translation, Statics(system), selected, every)
 
 
-def _equilibrium(model: Any, tol: float) -> tuple[Translation, ActiveSystem]:
+def _active_system(model: Any, tol: float) -> tuple[Translation, ActiveSystem]:
     try:
         translation = translate(model)
     except HasLeaders:
         return active_system(model, tol)
     problem = translation.problem()
     multipliers = translation.multipliers_for(problem)
-    certificate = verify(model, tol)
-    if certificate.evidence is None:
-        raise ModelError(
-            f"The model's values are no equilibrium, so it has no derivatives there. "
-            f"{certificate.message} Solve the model first."
-        )
     z = best_defect(problem, problem.values, multipliers, tol, Clock()).z
     return translation, ActiveSystem(problem, z)
 

@@ -58,7 +58,7 @@ def test_a_fixed_var_and_the_bounds_of_a_condition():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda m: m.cost.set_value(2) or ep.sensitivity(m), "no equilibrium"),
+        (lambda m: m.cost.set_value(2) or ep.sensitivity(m), "need an equilibrium"),
         (lambda m: ep.sensitivity(m, [m.q]), "q is not a mutable Param or a fixed Var"),
         (lambda m: ep.sensitivity(m, ["price"]), "price is not a mutable Param"),
         (lambda m: ep.sensitivity(m, m.cost)[m.q[1], m.size], "size is not among"),
@@ -81,8 +81,19 @@ def test_a_point_that_new_data_leave_stationary_but_refute():
     m.player.cost = pyo.Objective(expr=m.p * m.player.x**2)
     solved(m)
     m.p = -1
-    with pytest.raises(ep.ModelError, match="no equilibrium"):
+    with pytest.raises(ep.ModelError, match="need an equilibrium"):
         ep.sensitivity(m)
+
+
+def test_a_local_optimum_has_derivatives_only_on_request():
+    """The well at x = 1 is the higher one. Its curvature is 8, so dx/dp = -1/8."""
+    m = pyo.ConcreteModel()
+    m.p, m.player = data(0), ep.Player()
+    m.player.x = x = pyo.Var(bounds=(-2, 2), initialize=1)
+    m.player.cost = pyo.Objective(expr=(x**2 - 1) ** 2 + m.p * x + (x - 1) ** 3 / 10)
+    with pytest.raises(ep.ModelError, match="need an equilibrium"):
+        ep.sensitivity(m)
+    assert ep.sensitivity(m, evidence="local")[x, m.p] == approx(-1 / 8)
 
 
 @settings(max_examples=12)
