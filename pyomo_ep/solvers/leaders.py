@@ -21,6 +21,7 @@ from pyomo_ep.presolve.responses import Substituted, substitute_responses
 from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.methods import _callback, _log
 from pyomo_ep.solvers.protocol import Answer
+from pyomo_ep.statics.multipliers import fit_multipliers
 from pyomo_ep.statics.system import ActiveSystem
 from pyomo_ep.translate.hierarchy import translate_hierarchy
 from pyomo_ep.translate.leaders import HasLeaders
@@ -121,7 +122,7 @@ def _examined(
 @quiet
 def verify_leaders(model: Any, tol: float, evidence: Evidence, clock: Clock) -> Certificate:
     """ep.verify, for a model that raised HasLeaders."""
-    read = _Model.read(model, clock)
+    read = _Model.read(model, Clock())  # without it there is no certificate to give
     _, verdict = _examined(read, tol, evidence, clock)
     return read.for_user(verdict.certificate, read.problem.values)
 
@@ -139,11 +140,11 @@ def active_system(model: Any, tol: float = 1e-6) -> tuple[Translation, ActiveSys
         raise ModelError(f"{verdict.certificate.message} Solve the model first.")
     w, n = verdict.defect.z, read.problem.n
     for may_leave in (True, False) if len(read.hierarchy.leaders) == 1 else (False,):
-        z = solve_jointly(run, w, may_leave)
+        system = joint_system(read.hierarchy, read.problem, w, may_leave)
+        start = fit_multipliers(system.problem, system.z, len(w))  # the system may be singular
+        z = solve_jointly(run, replace(system.problem, values=start, cache={}))
         if z is not None and largest((z[:n] - w[:n]) / read.problem.size(w[:n])) <= np.sqrt(tol):
-            return read.translation, replace(
-                joint_system(read.hierarchy, read.problem, w, may_leave), z=z
-            )
+            return read.translation, replace(system, z=z)
     raise ModelError(
         "The leaders' conditions have no multipliers at this point, so it has no derivatives "
         "that they could give. Compare solves at nearby data with ep.sweep."

@@ -129,7 +129,10 @@ class Judge:
         for leader, finding in pairs:
             if not finding.residual <= self._tol:
                 name = labels.block(leader.block)
-                return f"{name} is not at its best (residual {finding.residual:.2g})", None, None
+                fault = f"{name} is not at its best (residual {finding.residual:.2g})"
+                if not finding.residual < np.inf:
+                    fault = f"it could not be shown that {name} has no better choice nearby"
+                return fault, None, None
         return None, None, None
 
     def verdict(self, w: Array, findings: Sequence[Finding] = ()) -> Verdict:

@@ -16,6 +16,7 @@ from pyomo_ep.core.arrays import Array, clip, largest
 _HOLDS = 1e-6  # min(a, b), at which a relaxation's answer meets a pair
 _EXACT = 1e-10  # the error of a point at which independent parts can be held
 _LP_ERROR = 1e-8  # in a scaled bound, from the tolerances of its solver
+_CLEAR_GAIN = 1e-3  # in a scaled bound, which no such tolerance explains
 _FARTHEST = 1e6  # units, beyond which an infinite range is not divided
 _NARROWEST = 1e-9  # nor is a range so short
 
@@ -31,6 +32,7 @@ def prove(run: Run, incumbent: Incumbent, nodes: float) -> bool:
         for part in independent_parts(incumbent):
             tree = Tree(run, mpec, relaxation, incumbent, part, relaxation.tightened)
             is_closed, nodes = tree.close(nodes), nodes - tree.nodes
+            incumbent.unreached = min(incumbent.unreached, tree.unreached)
             if not is_closed:
                 break
             trees.append(tree)
@@ -68,7 +70,8 @@ def independent_parts(incumbent: Incumbent) -> list[Array]:
 class Tree:
     """Best first, over the unknowns in `part`, with the others held at the best point.
 
-    `tighten` gives the range of one unknown in a box, where that is infinite.
+    `tighten` gives the range of one unknown in a box, where that is infinite. `unreached` is the
+    least cost on any piece that was solved exactly, and whose answer no walk could reach.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class Tree:
         self._run, self._mpec, self._incumbent, self._part = run, mpec, incumbent, part
         self._relax, self._tighten = relax, tighten
         self._divisions = self.nodes = 0
+        self.unreached = np.inf
         self._held = self._completed(np.zeros(len(part)))
         self._least = np.inf  # of the bounds of the boxes that were dropped
 
@@ -136,6 +140,9 @@ class Tree:
                     heapq.heappush(waiting, (value, next(order), child))
             elif not self._is_above(value):
                 is_closed = False
+                if node.errors is None and node.bound.v is not None:
+                    cost = (value + _CLEAR_GAIN) * self._mpec.units.cost
+                    self.unreached = min(self.unreached, cost)
         return is_closed
 
     def _branch(self, box: Box, node: Node) -> list[Box] | None:

@@ -10,15 +10,30 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.hierarchy import Hierarchy
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.reactions import reactions
-from pyomo_ep.core.records import Evidence
+from pyomo_ep.core.records import SUCCESSES, Evidence
 from pyomo_ep.verification.leaders import Finding, Judge
 from pyomo_ep.verification.verdict import Verdict, status_of
 
 _GRACE = 0.5  # seconds that the last verdict may take after the time limit
 
 
+class _PartRun(Run):
+    """Nobody reads its message."""
+
+    def remark(self, verdict: Verdict) -> str:
+        return ""
+
+
 class LeaderRun(Run):
-    """`latest` gives the point to report if the run is cut short, with what is known of it."""
+    """A run whose methods judge their own points.
+
+    Attributes
+    ----------
+    latest
+        It gives the point to report if the run is cut short, with what is known of it.
+    unanswered
+        How many solves on the way found neither a solution nor that there is none.
+    """
 
     def __init__(
         self,
@@ -36,6 +51,7 @@ class LeaderRun(Run):
         known = np.append(problem.start, [] if multipliers is None else multipliers)
         self.start = self.reactions.complete(problem, known)
         self.latest: Callable[[], tuple[Array, list[Finding]]] = lambda: (self.start, [])
+        self.unanswered = 0
 
     def conclude(self, stage: str, verdict: Verdict) -> None:
         """End the run if the verdict leaves nothing to try."""
@@ -57,6 +73,7 @@ class LeaderRun(Run):
         evidence: Evidence = "local" if self.settings.evidence == "local" else "search"
         solver, tol, seed = self.settings.solver, self.settings.tol, self.settings.seed
         settings = Settings(solver, tol, evidence, max_evaluations=most, seed=seed)
-        outcome = Run(problem, settings, self.clock).execute(method)
+        outcome = _PartRun(problem, settings, self.clock).execute(method)
+        self.unanswered += outcome.report.status not in (*SUCCESSES, "infeasible")
         self.count(outcome.report.evaluations)
         return outcome

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
-from pyomo_ep.algorithms.leaders.joint import solve_jointly
+from pyomo_ep.algorithms.leaders.joint import joint_system, solve_jointly
 from pyomo_ep.algorithms.leaders.reply import BestReply
 from pyomo_ep.algorithms.run import Stop
 from pyomo_ep.core.arrays import Array, largest
@@ -95,7 +95,7 @@ def _take_turns(run: LeaderRun, w: Array, seen: list[Array]) -> None:
     for _ in range(_ROUNDS):
         if not is_new(w):
             return
-        joint = solve_jointly(run, w)
+        joint = solve_jointly(run, joint_system(hierarchy, problem, w).problem)
         if joint is not None and (better := offer("joint newton", joint[: len(w)])) is not None:
             w = w if any(is_same(better, known) for known in seen) else better
         before = w

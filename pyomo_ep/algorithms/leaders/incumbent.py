@@ -1,5 +1,6 @@
 """The best point known for one leader. It changes only for one whose response is verified."""
 
+import casadi as ca
 import numpy as np
 
 from pyomo_ep.algorithms.leaders.cuts import reply_cut
@@ -7,13 +8,15 @@ from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.mpec import Mpec
 from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, guess, relax, walk
-from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.hierarchy import Leader
+from pyomo_ep.core.symbolic import SX, Compiled
 from pyomo_ep.gaps.program import Solution
 from pyomo_ep.verification.leaders import holds
 
 _MOST_ROUNDS = 60  # of one descent; a cut may only halve the distance to a follower's tie
 _MOST_RESPONSES = 2  # that one descent turns to, where its own points are refuted
+_SAME, _MARGIN = 0.01, 0.1  # of tol: a move that is none, and the one that keeps clear of a tie
 _STALE_UNITS = 3  # doublings of an unknown's size, after which a walk goes on in new units
 
 
@@ -28,6 +31,8 @@ class Incumbent:
         The best point so far, or None.
     cutoff
         The cost below which a gain over `best` is material.
+    unreached
+        The least cost at which the followers' KKT conditions are known to hold, but not verified.
     latest
         The problem of the last walk, with the cuts that hold only near it.
     """
@@ -36,7 +41,7 @@ class Incumbent:
         self._run, self.leader = run, leader
         self.mpec = self.latest = Mpec.of(run.hierarchy, run.problem, leader, w)
         self.best: Settled | None = None
-        self.cutoff = np.inf
+        self.cutoff = self.unreached = np.inf
         self._is_provisional = False
 
     @property
@@ -96,13 +101,17 @@ class Incumbent:
                     self.mpec = self.mpec.around(w)
                 continue
             run.clock.check()
-            if any(np.array_equal(w[: run.problem.n], x) for x in refuted):
-                continue  # its cut did not move it
-            refuted.append(w[: run.problem.n])
+            x, reach = w[: run.problem.n], run.settings.tol * mpec.lengths(w)
+            repeats = sum(np.all(np.abs(x - known) <= _SAME * reach) for known in refuted)
+            if repeats > 1:
+                continue  # not even a cut with a margin moved it
+            refuted.append(x)
             start, reply = w.copy(), verdict.better
             if reply is not None:
                 block = int(game.structure.owner[np.argmax(np.abs(reply - w[game.columns]))])
                 cut, is_valid = reply_cut(run.reactions, game, run.problem, w, block, reply)
+                if repeats:  # the follower is at a tie, and rounding tips it the other way
+                    cut, is_valid = cut + _MARGIN * self._change(cut, w, reach), False
                 is_own = mpec.formulation is self.mpec.formulation
                 mpec = self.latest = mpec.with_cut(cut, w)
                 if is_valid:
@@ -113,6 +122,14 @@ class Incumbent:
                 waiting.append(self.offer_response(response, mpec))
             if reply is not None:
                 waiting.append((mpec, guess(mpec, mpec.lift(w))))
+
+    def _change(self, cut: SX, w: Array, reach: Array) -> float:
+        """To first order, by how much the leader can change a cut with moves within `reach`."""
+        system, chosen = self._run.reactions, self.leader.columns
+        slopes = Compiled([system.w, system.p], [ca.densify(ca.gradient(cut, system.w))])
+        return float(
+            finite_or(np.abs(slopes(w, self._run.problem.p)[0][chosen]), 0.0) @ reach[chosen]
+        )
 
     def _walk(self, mpec: Mpec, near: Solution) -> Settled | None:
         """Once more in new units, if the point has outgrown those of its start."""
@@ -125,4 +142,7 @@ class Incumbent:
         )
         if largest(np.log2(new / old)) <= _STALE_UNITS:
             return found
-        return walk(self._run, fitted, guess(fitted, fitted.lift(found.w))) or found
+        again = walk(self._run, fitted, guess(fitted, fitted.lift(found.w)))
+        # Of two points that have run off, only the nearer is clear of rounding errors.
+        is_far = again is not None and mpec.has_run_off(found.u) and fitted.has_run_off(again.u)
+        return found if again is None or is_far else again

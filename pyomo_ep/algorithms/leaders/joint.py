@@ -98,9 +98,8 @@ def joint_system(
     )
 
 
-def solve_jointly(run: LeaderRun, w: Array, may_leave: bool = False) -> Array | None:
-    """A solution of the joint conditions on the piece of w, with the multipliers mu."""
-    problem = joint_system(run.hierarchy, run.problem, w, may_leave).problem
+def solve_jointly(run: LeaderRun, problem: Problem) -> Array | None:
+    """A solution of a joint system's problem: w, and the multipliers mu."""
     outcome = run.solve_part(problem, solve_by_newton, MOST_EVALUATIONS)
     if outcome.report.status not in SUCCESSES or outcome.defect is None:
         return None

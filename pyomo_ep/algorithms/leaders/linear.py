@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_ep.algorithms.leaders.mpec import Box
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.linear import INFEASIBLE, OPTIMAL, solve_milp
 
 _MOST_NODES = 2000  # of HiGHS's own tree
-_OPTIMAL, _INFEASIBLE = 0, 2
 
 
 @dataclass(frozen=True)
@@ -25,26 +25,19 @@ def solve_linear(
     cost: Array, matrix: Any, limits: Box, box: Box, clock: Clock, binaries: int = 0
 ) -> Bound:
     """Minimise cost . v over limits on matrix @ v and on v, by HiGHS. The last few v are binary."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
     clock.check()
     if not len(cost):
         is_feasible = np.all((limits[0] <= 0) & (limits[1] >= 0))
         return Bound(0.0, cost) if is_feasible else Bound(np.inf)
-    result = milp(
-        cost,
-        constraints=LinearConstraint(matrix, *limits) if matrix.shape[0] else None,
-        integrality=np.arange(len(cost)) >= len(cost) - binaries,
-        bounds=Bounds(*box),
-        options={"node_limit": _MOST_NODES, "time_limit": min(clock.remaining, 1e9) + 0.01},
-    )
+    is_binary = np.arange(len(cost)) >= len(cost) - binaries
+    result = solve_milp(cost, matrix, limits, box, is_binary, _MOST_NODES, clock)
     clock.check()
     # SciPy gives the status of infeasibility to a model that HiGHS refuses, too.
-    if result.status == _INFEASIBLE and "infeasible" in result.message.lower():
+    if result.status == INFEASIBLE and "infeasible" in result.message.lower():
         return Bound(np.inf)
     if binaries and result.mip_dual_bound is not None:
         return Bound(result.mip_dual_bound, result.x)
-    return Bound(result.fun, result.x) if result.status == _OPTIMAL else Bound(-np.inf)
+    return Bound(result.fun, result.x) if result.status == OPTIMAL else Bound(-np.inf)
 
 
 def solve_convex(hessian: Array, cost: Array, matrix: Array, limits: Box) -> Bound:

@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.algorithms.leaders.units import Units, fitted_units
+from pyomo_ep.algorithms.leaders.units import Units, fitted_units, without_noise
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.hierarchy import Hierarchy, Leader
 from pyomo_ep.core.matrices import Pattern
@@ -165,7 +165,7 @@ class Mpec:
         program = formulation.program
         units = Units(np.ones(program.n), np.ones(program.m), 1.0)
         raw = Mpec(formulation, problem, bounds, w, units)
-        v = raw.lift(w)
+        v = without_noise(raw.lift(w), raw.box)
         _, gradient, rows = raw.evaluate(v)
         units = fitted_units(v, raw.box, gradient, raw.hessian(v), rows, raw.jacobian(v))
         return replace(raw, units=units)
@@ -234,6 +234,19 @@ class Mpec:
         variables = np.flatnonzero(self.formulation.moved < self.problem.n)
         limits = np.where(u > 0, self.box[1], self.box[0])
         return largest((u * np.isinf(limits))[variables]) >= FAR
+
+    def capped(self, box: Box) -> Box:
+        """With bounds on the variables just beyond FAR, where a point can still be made exact."""
+        variables = np.flatnonzero(self.formulation.moved < self.problem.n)
+        reach = np.full(len(box[0]), np.inf)
+        reach[variables] = 2 * FAR
+        return finite_or(box[0], np.minimum(box[1], 0) - reach), finite_or(
+            box[1], np.maximum(box[0], 0) + reach
+        )
+
+    def breach(self, u: Array) -> float:
+        """The largest |h|, each relative to its own terms where these are above 1."""
+        return largest(self.evaluate(u)[2] / np.maximum(1.0, abs(self.jacobian(u)) @ np.abs(u)))
 
     def evaluate(self, u: Array) -> tuple[float, Array, Array]:
         """f, its gradient, and h."""

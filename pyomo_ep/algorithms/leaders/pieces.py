@@ -85,6 +85,7 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
 
     A bound is active if its multiplier is larger than its distance, or once a step reaches it.
     """
+    box = mpec.capped(box)
     u, multipliers = clip(near.v, *box), near.multipliers
     before, gradient, _ = mpec.evaluate(u)
     pull = (gradient + mpec.jacobian(u).T @ multipliers) * multipliers.any()
@@ -110,20 +111,18 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
         step, moved = solve(-residual), u.copy()
         moved[free] += step[: len(free)]
         u, multipliers, length = clip(moved, *box), multipliers + step[len(free) :], largest(step)
-    after, _, rows = mpec.evaluate(best.v)
-    is_feasible = largest(rows) <= _FEASIBLE * max(1.0, largest(best.v))
-    return best if is_feasible and after <= before + _NEAR * max(1.0, abs(before)) else None
+    is_no_worse = mpec.evaluate(best.v)[0] <= before + _NEAR * max(1.0, abs(before))
+    return best if is_no_worse and mpec.breach(best.v) <= _FEASIBLE else None
 
 
 def settle(run: Run, mpec: Mpec, u: Array, box: Box) -> Solution | None:
     """A local minimum on one piece, to rounding; a far point if the cost has no lower bound."""
     found = minimise(run, mpec, u, box)
+    if found is not None and mpec.has_run_off(found.v):
+        found = minimise(run, mpec, u, mpec.capped(box)) or found
     if found is None:
         return None
-    exact = sharpen(mpec, found, box)
-    if exact is None and largest(mpec.evaluate(found.v)[2]) <= _FEASIBLE * max(1, largest(found.v)):
-        return found
-    return exact
+    return sharpen(mpec, found, box) or (found if mpec.breach(found.v) <= _FEASIBLE else None)
 
 
 def walk(run: Run, mpec: Mpec, near: Solution) -> Settled | None:

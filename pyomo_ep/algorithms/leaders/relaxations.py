@@ -19,6 +19,7 @@ from pyomo_ep.core.symbolic import is_nonlinear, parse, take
 _MOST_DENSE = 600  # unknowns, for the null space of a QP's equations
 _ROUNDING = 1e-12  # the relative width of an enclosure of a constant slope
 _LARGEST_ENTRY = 1e9  # of a linearised row that HiGHS can be trusted with
+_OVERFLOW = 1e100  # an enclosure that begins above it is that of an infinite value
 _ROW_ERROR = 1e-9  # by which a point that counts as feasible may miss a scaled row
 
 
@@ -107,7 +108,9 @@ class Relaxation:
         last = finite_or(upper, first)
         points = np.array([first, last, (first + last) / 2])
         low, high, regular = enclose(np.vstack([lower, points]), np.vstack([upper, points]))
-        if np.isnan(low[0]).any() or np.any(np.maximum(low[0, 1:], -high[0, 1:]) > _ROW_ERROR):
+        # A follower may well stay where its slope is infinite or undefined, as sqrt's is at 0.
+        misses = np.maximum(low[0, 1:], -high[0, 1:])
+        if np.isnan(low[0, 0]) or np.any((misses > _ROW_ERROR) & (misses < _OVERFLOW)):
             return Node(Bound(np.inf))
         least, most = (
             pattern.dense(ends[0]) for ends in enclose_slopes(lower[None], upper[None])[:2]

@@ -8,8 +8,9 @@ from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.mpec import Mpec
 from pyomo_ep.algorithms.leaders.pieces import Settled, guess
+from pyomo_ep.algorithms.leaders.polling import can_poll, poll
 from pyomo_ep.algorithms.leaders.relaxations import curved_unknowns
-from pyomo_ep.algorithms.leaders.search import is_searchable, probe, search
+from pyomo_ep.algorithms.leaders.search import is_searchable, search
 from pyomo_ep.algorithms.leaders.stationarity import steepest_descent
 from pyomo_ep.core.arrays import Array, clip
 from pyomo_ep.core.hierarchy import Leader
@@ -20,6 +21,7 @@ _MOST_CURVED = 3  # nonlinear unknowns, with which a proof by intervals is tried
 _EXACT_NODES, _INTERVAL_NODES = 1500, 200  # by default: with LP or QP bounds, and with others
 _CHEAP_PART, _CHEAP_WHOLE = 100, 500  # unknowns, above which there are fewer
 _PROOF_NODES = 50_000  # when a proof is asked for
+_POLLING_ROUNDS = 4  # each but the last is followed by a walk
 
 
 class BestReply:
@@ -38,7 +40,8 @@ class BestReply:
         self.evidence: Evidence = "local"
         self._examined: Settled | None = None
         self._residual = np.inf
-        self._cleared: Settled | None = None  # a point whose linearised descent is not real
+        # A point whose linearisation was overruled, and the residual that stands for it.
+        self._overruled: tuple[Settled | None, float] = None, np.inf
 
     def descend(self) -> None:
         """Find a local optimum: by the penalty, and from the response to the starting choice."""
@@ -80,7 +83,9 @@ class BestReply:
         if self._examined is not None and best is not self._examined:
             return Finding(self._residual, self.evidence, best.w)
         residual = best.residual if self._examined is None else self._residual
-        return Finding(0.0 if best is self._cleared else residual, self.evidence, None)
+        return Finding(
+            self._overruled[1] if best is self._overruled[0] else residual, self.evidence, None
+        )
 
     @property
     def _is_stationary(self) -> bool:
@@ -93,13 +98,44 @@ class BestReply:
         is_settled = self._is_stationary or is_beaten
         if not (incumbent.is_unbounded or (evidence == "local" and is_settled)):
             self._widen(evidence, is_settled)
-        if incumbent.best is None or self._is_stationary or incumbent.is_unbounded:
+        if incumbent.best is None or incumbent.is_unbounded:
             return
-        if incumbent.best.mpec.formulation.has_linear_rows:  # then the linearisation is exact
+        is_continuous = self._run.reactions.is_continuous
+        is_exact = is_continuous and incumbent.best.mpec.formulation.has_linear_rows
+        if is_exact or (is_continuous and self._is_stationary):
             return
-        can_probe = self.evidence == "search" and not incumbent.leader.conditions
-        if self.evidence == "proof" or (can_probe and probe(self._run, incumbent)):
-            self._cleared = incumbent.best
+        if self.evidence == "proof":
+            self._overruled = incumbent.best, 0.0
+        elif can_poll(self._run, incumbent) and (
+            self.evidence == "search" or (is_settled and is_searchable(incumbent))
+        ):
+            self._poll()
+
+    def _poll(self) -> None:
+        """Let the true responses decide, where the linearised conditions may mislead."""
+        run, incumbent = self._run, self.incumbent
+        for _ in range(_POLLING_ROUNDS):
+            best, before = incumbent.best, run.unanswered
+            assert best is not None
+            if (w := poll(run, incumbent, best.w)) is None:
+                break
+            start = incumbent.offer_response(w)
+            if incumbent.best is best:
+                # Beyond a jump, a response that was not found may be any amount better.
+                is_blind = run.unanswered > before and not run.reactions.is_continuous
+                self._overruled = best, np.inf if is_blind else 0.0
+                return
+            incumbent.improve(*start)
+        self._overruled = incumbent.best, np.inf
+
+    @property
+    def _has_missed_a_response(self) -> bool:
+        """Whether a better KKT point is known, of followers for whom each one is a response."""
+        incumbent = self.incumbent
+        if incumbent.best is None or incumbent.unreached >= incumbent.cutoff:
+            return False
+        verdict = self._run.judge.game(incumbent.leader.followers, incumbent.best.w)
+        return verdict is None or verdict.certificate.convexity == "proven"
 
     def _widen(self, evidence: Evidence, is_settled: bool) -> None:
         run, incumbent, form = self._run, self.incumbent, self.incumbent.mpec.formulation
@@ -107,21 +143,18 @@ class BestReply:
         # Where KKT conditions are not necessary, a response may be on no piece at all.
         has_multipliers = not (followers.m and followers.nonlinear_rows.any())
         is_covered = has_multipliers and form.system.is_continuous
-        if form.is_quadratic and prove(run, incumbent, _cheap_nodes(incumbent)) and is_covered:
+        is_quadratic = form.is_quadratic and form.system.is_continuous
+        if is_quadratic and prove(run, incumbent, _cheap_nodes(incumbent)) and is_covered:
             self.evidence = "proof"
             return
         can_search = is_searchable(incumbent)
         if can_search or evidence == "proof" or not is_settled:
             is_finished = search(run, incumbent, self._start)
-            self.evidence = "search" if can_search and is_finished else "local"
-        nodes = (
-            _PROOF_NODES
-            if evidence == "proof"
-            else 0
-            if form.is_quadratic
-            else _cheap_nodes(incumbent)
-        )
-        if is_covered and prove(run, incumbent, nodes):
+            if can_search and is_finished and not self._has_missed_a_response:
+                self.evidence = "search"
+        if not is_covered or (is_quadratic and evidence != "proof"):
+            return
+        if prove(run, incumbent, _PROOF_NODES if evidence == "proof" else _cheap_nodes(incumbent)):
             self.evidence = "proof"
 
 

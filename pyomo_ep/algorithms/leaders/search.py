@@ -11,10 +11,12 @@ from pyomo_ep.algorithms.leaders.incumbent import Incumbent
 from pyomo_ep.algorithms.leaders.linear import Bound
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
 from pyomo_ep.algorithms.leaders.pieces import minimise, relax
+from pyomo_ep.algorithms.leaders.polling import can_poll, poll
 from pyomo_ep.algorithms.leaders.relaxations import Node
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 
 _SAMPLES = 32  # choices whose response is computed
+_MOST_UNANSWERED = 0.5  # the share of them that may stay unknown, in a search that counts
 _DESCENTS = 6  # from the best of them
 _RELAXATIONS = 6  # from points anywhere
 _NODES = 40  # of the tree
@@ -23,8 +25,6 @@ _SWEEPS = 5  # over all the choices; a search that still gains in the last is un
 _MOST_CHOSEN, _MOST_PAIRS, _MOST_UNKNOWNS = 30, 100, 500  # of a problem that can be searched
 _APART = 0.1  # the share of the samples' spread, within which two starts are alike
 _ON_FACES = 0.05  # the share of the samples that is on each bound
-_PROBES = (1e-1, -1e-1, 1e-2, -1e-2, 1e-3, -1e-3, 1e-4, -1e-4)  # of each variable's length
-_AXES, _PROBE_ROUNDS = 5, 10
 _REACHES = (-0.5, 2.5)  # the powers of 10, in units, that a sample without bounds may go
 
 
@@ -44,10 +44,11 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
     with local minima for bounds. Then it changes one choice at a time, and descends from there.
     """
     centre = origin if incumbent.best is None else incumbent.best.w
-    points = _scattered(incumbent.mpec, centre, _SAMPLES, run.rng)
+    points, before = _scattered(incumbent.mpec, centre, _SAMPLES, run.rng), run.unanswered
     responses = [respond(run, incumbent.leader.followers, w) for w in points]
-    for w in _promising(incumbent.mpec, [w for w in responses if w is not None], run.settings.tol):
-        incumbent.improve(*incumbent.offer_response(w))
+    is_blind = run.unanswered - before > _MOST_UNANSWERED * _SAMPLES
+    for w in _promising(run, incumbent, [w for w in responses if w is not None]):
+        _descend(run, incumbent, w)
     for w in _scattered(incumbent.mpec, centre, _RELAXATIONS, run.rng):
         if not incumbent.is_unbounded:
             incumbent.relax_from(w)
@@ -65,8 +66,18 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
             return False
         (_switch_pairs if incumbent.leader.conditions else _sweep_variables)(run, incumbent)
         if incumbent.best.cost >= cutoff:
-            return True
+            return not is_blind
     return False
+
+
+def _descend(run: LeaderRun, incumbent: Incumbent, w: Array) -> None:
+    """From a response. By polling first, where the conditions do not describe it."""
+    mpec = incumbent.mpec
+    is_finite = largest(mpec.evaluate(mpec.lift(w))[2]) < np.inf
+    if not (is_finite and run.reactions.is_continuous) and can_poll(run, incumbent):
+        polled = poll(run, incumbent, w, np.sqrt(run.settings.tol))
+        w = w if polled is None else polled
+    incumbent.improve(*incumbent.offer_response(w))
 
 
 def _sweep_variables(run: LeaderRun, incumbent: Incumbent) -> None:
@@ -101,31 +112,6 @@ def _switch_pairs(run: LeaderRun, incumbent: Incumbent) -> None:
             incumbent.improve(mpec, near)
 
 
-def probe(run: LeaderRun, incumbent: Incumbent) -> bool:
-    """Whether the true responses to small moves show that the best point has no descent.
-
-    It serves where the linearised conditions are degenerate, and promise one that no step finds.
-    """
-    for _ in range(_PROBE_ROUNDS):
-        best, chosen, is_answered = incumbent.best, incumbent.leader.columns, False
-        assert best is not None
-        lengths, count = best.mpec.lengths(best.w)[chosen], len(chosen)
-        turn = np.eye(count) if count <= _AXES else run.rng.uniform(-1, 1, (_AXES, count))
-        directions = np.vstack([turn, run.rng.uniform(-1, 1, (min(count, _AXES), count))])
-        for step in (share * direction for share in _PROBES for direction in directions):
-            w = best.w.copy()
-            w[chosen] += step * lengths
-            w[: run.problem.n] = run.problem.clip(w[: run.problem.n])
-            if (response := respond(run, incumbent.leader.followers, w)) is not None:
-                is_answered, start = True, incumbent.offer_response(response)
-                if incumbent.best is not best:
-                    incumbent.improve(*start)
-                    break
-        else:
-            return is_answered
-    return False
-
-
 def _scattered(mpec: Mpec, centre: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """A Latin hypercube of all the variables that move."""
     variables, u = np.flatnonzero(mpec.formulation.moved < mpec.problem.n), mpec.lift(centre)
@@ -142,10 +128,11 @@ def _scattered(mpec: Mpec, centre: Array, count: int, rng: np.random.Generator) 
         yield mpec.point(trial)
 
 
-def _promising(mpec: Mpec, points: list[Array], tol: float) -> Iterator[Array]:
+def _promising(run: LeaderRun, incumbent: Incumbent, points: list[Array]) -> Iterator[Array]:
     """The cheapest, feasible ones first, but none that is like one before it."""
-    lifted, chosen = np.array([mpec.lift(w) for w in points]), list[Array]()
-    ranks = [(largest(h) > np.sqrt(tol), f) for f, _, h in map(mpec.evaluate, lifted)]
+    lifted, chosen = np.array([incumbent.mpec.lift(w) for w in points]), list[Array]()
+    choices = run.judge.choices[incumbent.leader]
+    ranks = [(choices.fault(w, run.clock)[0] is not None, choices.cost(w)) for w in points]
     spread = np.ptp(lifted, axis=0) if points else 0.0
     for k in sorted(np.flatnonzero([np.isfinite(f) for _, f in ranks]), key=ranks.__getitem__):
         is_alike = any(np.all(np.abs(lifted[k] - u) <= _APART * spread) for u in chosen)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest, quiet
 
 _NOISE = 1e-9  # a term so much smaller than the others in its row says nothing of sizes
 _WIDTH_WEIGHT = 0.3  # bounds are often far wider than the values
@@ -23,6 +23,12 @@ class Units:
     cost: float
 
 
+def without_noise(v: Array, box: tuple[Array, Array]) -> Array:
+    """With 0 for each value that is only what an iteration left of a 0."""
+    return np.where(np.abs(v) > _NOISE * np.minimum(1.0, box[1] - box[0]), v, 0.0)
+
+
+@quiet
 def fitted_units(
     v: Array, box: tuple[Array, Array], gradient: Array, hessian: Any, rows: Array, slopes: Any
 ) -> Units:
@@ -50,8 +56,8 @@ def fitted_units(
         shape=(count, n + m),
     ).tocsr()
     anchors = [  # (first unknown, sizes, weight)
-        (0, np.abs(v) * (np.abs(v) > _NOISE * np.minimum(1.0, width)), 1.0),
-        (0, np.abs(gradient / hessian.diagonal()), 1.0),
+        (0, np.abs(v), 1.0),
+        (0, np.abs(without_noise(gradient / hessian.diagonal(), box)), 1.0),
         (0, width, _WIDTH_WEIGHT),
         (n, constants, 1.0),
         (0, np.ones(n + m), _PRIOR_WEIGHT),

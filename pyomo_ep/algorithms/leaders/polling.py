@@ -1,0 +1,64 @@
+"""A direct search over a leader's choices, which uses nothing but the followers' true responses.
+
+It serves where the KKT conditions do not describe the responses: at a jump, at an infinite slope,
+or where a follower's rows have no multipliers. See Kolda, Lewis and Torczon, Optimization by
+direct search: new perspectives on some classical and modern methods.
+"""
+
+import numpy as np
+
+from pyomo_ep.algorithms.leaders.driver import LeaderRun
+from pyomo_ep.algorithms.leaders.games import respond
+from pyomo_ep.algorithms.leaders.incumbent import Incumbent
+from pyomo_ep.core.arrays import Array
+
+_FIRST_STEP = 0.1  # of each variable's length
+_LEAST_STEP = 1e-12  # a response may move as the square root of the step, and that is tol
+_GROWTH, _SHRINKAGE = 2.0, 4.0  # of the step, after a gain and after none
+_MOST_AXES = 5  # of one poll
+_MOST_POLLS = 150
+
+
+def can_poll(run: LeaderRun, incumbent: Incumbent) -> bool:
+    """Not if the leader has equations or complementarity constraints, which no blind step keeps."""
+    leader = incumbent.leader
+    return not (leader.conditions or run.problem.structure.equality[leader.rows].any())
+
+
+def poll(
+    run: LeaderRun, incumbent: Incumbent, w: Array, least: float = _LEAST_STEP
+) -> Array | None:
+    """From a response w, one that no step down to `least` improves materially; or None."""
+    chosen, choices = incumbent.leader.columns, run.judge.choices[incumbent.leader]
+    lengths, n = incumbent.mpec.lengths(w), run.problem.n
+    step, last, is_answered = _FIRST_STEP, list[Array](), not chosen.size
+    for _ in range(_MOST_POLLS):
+        cost, allowance, is_flat = choices.cost(w), choices.allowance(w, lengths), True
+        for direction in (*last, *_directions(len(chosen), run.rng)):
+            trial = w.copy()
+            trial[chosen] += step * direction * lengths[chosen]
+            trial[:n] = run.problem.clip(trial[:n])
+            if np.array_equal(trial[chosen], w[chosen]):
+                continue
+            response = respond(run, incumbent.leader.followers, trial)
+            is_answered |= response is not None
+            if response is None or choices.fault(response, run.clock)[0] is not None:
+                continue
+            change = choices.cost(response) - cost
+            if change < -allowance:
+                w, last, step = response, [direction], step * _GROWTH
+                break
+            is_flat &= change <= allowance
+        else:
+            if step <= least or (is_flat and step <= run.settings.tol):
+                return w if is_answered else None
+            last, step = [], step / _SHRINKAGE
+    return None
+
+
+def _directions(count: int, rng: np.random.Generator) -> Array:
+    """Both ways along some axes, and along new random lines, which alone can follow a ridge."""
+    lines = rng.permutation(np.eye(count))[:_MOST_AXES]
+    if count > 1:
+        lines = np.vstack([lines, np.linalg.qr(rng.standard_normal(lines.T.shape))[0].T])
+    return np.vstack([lines, -lines])
