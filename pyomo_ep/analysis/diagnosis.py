@@ -109,8 +109,8 @@ def diagnose(model: Any, seed: int = 0, *, presolve: bool = True) -> Diagnosis:
         For a negative seed.
     """
     seed, translation, clock = checked("seed", seed, count), translate(model), Clock()
-    chain, names = presolved(translation.problem(), clock, presolve), translation.column_names()
-    problem = chain.problem
+    chain = presolved(translation.problem(), clock, presolve, translation.has_lone_objective)
+    problem, names = chain.problem, translation.column_names()
     require_convex_set(problem, "ep.diagnose")
     if conflict := crossed_bounds(problem) or find_conflict(problem, 1e-9, clock):
         conflict = written_conflict(chain, 1e-9, clock) or conflict

@@ -17,10 +17,11 @@ from pyomo_ep.core.table import Printable, Table
 from pyomo_ep.presolve.chain import Presolved, presolved
 from pyomo_ep.solvers.loading import Loader, Point
 from pyomo_ep.solvers.options import checked, count, kind_of_evidence, non_negative, positive
-from pyomo_ep.solvers.presolved import restored_certificate, restored_point
+from pyomo_ep.solvers.presolved import restored, restored_point
 from pyomo_ep.translate.translation import translate
 
 _MOST_REGIONS = 1000  # that are listed; more are merged
+_UNDECIDED = "a solution of the equations could be neither verified nor ruled out"
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,7 +72,7 @@ class Equilibria(Printable, Sequence[Equilibrium]):
     def __init__(self, found: list[Equilibrium], census: Census, names: list[str]) -> None:
         self._found, self._names = found, names
         self._open = census.open_lower, census.open_upper
-        self.complete, self.reason = not census.reasons, "; ".join(census.reasons)
+        self.complete, self.reason = not census.reasons, "; ".join(dict.fromkeys(census.reasons))
         self.radius, self.boxes = census.radius, census.boxes
 
     def __len__(self) -> int:
@@ -202,18 +203,28 @@ def find_all(
     if time_limit is not None:
         time_limit = checked("time_limit", time_limit, non_negative)
     translation = translate(model)
-    chain = presolved(translation.problem(), Clock(), presolve)
-    seed, bar = checked("seed", seed, count), Progress("find_all", "boxes", None, progress)
-    try:
-        census = take_census(chain.problem, tol, time_limit, max_boxes, seed, bar, evidence)
-    finally:
-        bar.close()
-    found, names = [], translation.column_names()
-    for verdict in census.equilibria:
-        defect = verdict.defect
-        if certificate := restored_certificate(
-            chain, verdict.certificate, defect.x, evidence, Clock()
-        ):
-            point = restored_point(translation, chain, defect)
-            found.append(_equilibrium(model, chain.source, names, point, certificate))
+    source, names, clock = translation.problem(), translation.column_names(), Clock(time_limit)
+    seed = checked("seed", seed, count)
+    for may_be_dummy in (translation.has_lone_objective, False):
+        chain = presolved(source, Clock(), presolve, may_be_dummy)
+        bar = Progress("find_all", "boxes", None, progress)
+        left = None if time_limit is None else max(clock.remaining, 0.0)
+        try:
+            census = take_census(chain.problem, tol, left, max_boxes, seed, bar, evidence)
+        finally:
+            bar.close()
+        checks = [
+            restored(chain, verdict.certificate, verdict.defect, evidence, Clock())
+            for verdict in census.equilibria
+        ]
+        # A list of the equations' solutions that is not whole may lack the best ones.
+        if not (census.reasons and any(check.objection == "choice" for check in checks)):
+            break
+    found = []
+    for verdict, check in zip(census.equilibria, checks):
+        if check.certificate:
+            point = restored_point(translation, chain, verdict.defect)
+            found.append(_equilibrium(model, source, names, point, check.certificate))
+        elif check.certificate.witness is None and check.objection in (None, "choice"):
+            census = replace(census, reasons=[*census.reasons, _UNDECIDED])
     return Equilibria(sorted(found, key=_rank), _restored_census(chain, census), names)

@@ -80,7 +80,7 @@ def verify(
         from pyomo_ep.solvers.leaders import verify_leaders
 
         return verify_leaders(model, tol, evidence, clock)
-    chain = presolved(problem, Clock(), presolve)
+    chain = presolved(problem, Clock(), presolve, translation.has_lone_objective)
     return verify_values(translation, chain, tol, evidence, clock)
 
 

@@ -1,9 +1,10 @@
 """The reductions in their order, and the way back through all of them."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,9 +15,13 @@ from pyomo_ep.core.records import Duals
 from pyomo_ep.presolve.bounds import rows_to_bounds
 from pyomo_ep.presolve.constants import bounds_to_constants
 from pyomo_ep.presolve.defined import substitute_definitions
+from pyomo_ep.presolve.dummy import drop_objective
 from pyomo_ep.presolve.duplicates import drop_duplicates
+from pyomo_ep.presolve.level import hold_level
 from pyomo_ep.presolve.reduction import Reduction
+from pyomo_ep.presolve.surplus import drop_implied_equations, drop_repeated_equations
 
+_R = TypeVar("_R", bound=Reduction)
 Step = Callable[[Problem], Reduction | None]
 
 _SIMPLE: tuple[Step, ...] = (rows_to_bounds, bounds_to_constants, drop_duplicates)
@@ -46,6 +51,16 @@ class Presolved:
             if chain.problem.n == before:
                 break
         return chain
+
+    def first(self, kind: type[_R]) -> _R | None:
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    def last(self, kind: type[_R]) -> _R | None:
+        return next((step for step in reversed(self.steps) if isinstance(step, kind)), None)
+
+    def values_before(self, reduction: Reduction, x: Array) -> Array:
+        """The variables of one step's source, at a point of `problem`."""
+        return Presolved(reduction.source, self.steps[self.steps.index(reduction) :]).values(x)
 
     @cached_property
     def columns(self) -> Array:
@@ -87,11 +102,37 @@ def _counted(count: int, what: str) -> str:
 
 
 @quiet
-def presolved(problem: Problem, clock: Clock, is_on: bool = True) -> Presolved:
-    """What depends on the structure alone is kept on it, so that new data cost little."""
+def presolved(
+    problem: Problem,
+    clock: Clock,
+    is_on: bool = True,
+    may_be_dummy: bool = False,
+    may_hold_level: bool = False,
+    required: Collection[int] = (),
+) -> Presolved:
+    """What depends on the structure alone is kept on it, so that new data cost little.
+
+    Parameters
+    ----------
+    is_on
+        If not, only the extra rows of a system are left out, as the methods need a square one.
+    may_be_dummy
+        Whether the problem is that of an Objective outside every block.
+    may_hold_level
+        Whether one solution will do, of a system that has them at every level of its prices.
+    required
+        Conditions that an earlier attempt left out in vain: `dropped` of its `Surplus`.
+    """
     chain = Presolved(problem)
-    if not is_on or np.any(problem.lower > problem.upper):  # crossed bounds are reported as written
+    if np.any(problem.lower > problem.upper):  # crossed bounds are reported as they are written
         return chain
-    chain = chain.then(_SIMPLE, clock, _MOST_ROUNDS)
-    substituted = chain.then([substitute_definitions], clock)
-    return chain if substituted is chain else substituted.then(_SIMPLE, clock, _MOST_ROUNDS)
+    if is_on:
+        chain = chain.then(_SIMPLE, clock, _MOST_ROUNDS)
+        chain = chain.then([drop_objective] if may_be_dummy else [], clock)
+    chain = chain.then([drop_repeated_equations], clock)
+    if is_on and may_hold_level and (held := chain.then([hold_level], clock)) is not chain:
+        chain, required = held, [*required, held.problem.n - 1]
+    chain = chain.then([partial(drop_implied_equations, clock=clock, required=required)], clock)
+    if is_on and (substituted := chain.then([substitute_definitions], clock)) is not chain:
+        return substituted.then(_SIMPLE, clock, _MOST_ROUNDS)
+    return chain

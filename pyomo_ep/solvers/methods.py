@@ -11,21 +11,19 @@ from pyomo_ep.algorithms.automatic import solve_automatically, solve_by_newton
 from pyomo_ep.algorithms.descent.gap import descend
 from pyomo_ep.algorithms.descent.penalty import descend_with_penalty
 from pyomo_ep.algorithms.direct.search import solve_by_direct
-from pyomo_ep.algorithms.run import Outcome, Run, Settings
+from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.algorithms.simplicial import solve_by_triangulation
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.records import SUCCESSES, ByName, Iterate, Report
-from pyomo_ep.presolve.chain import Presolved, presolved
+from pyomo_ep.core.records import SUCCESSES, ByName, Iterate
+from pyomo_ep.presolve.chain import Presolved
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver
 from pyomo_ep.solvers import options
-from pyomo_ep.solvers.presolved import restored_certificate, restored_point, written_conflict
+from pyomo_ep.solvers.attempts import Attempts
+from pyomo_ep.solvers.presolved import restored_point
 from pyomo_ep.solvers.protocol import Answer
 from pyomo_ep.translate.regularizer import read_regularizer
 from pyomo_ep.translate.translation import Translation, translate
-from pyomo_ep.verification.verdict import status_of
-
-_MOST_DRAWN = 200  # variables of a model whose partition is kept for a plot
 
 
 def _sequence(given: Any, shape: Callable[[int], float]) -> Any:
@@ -70,43 +68,13 @@ def _callback(
     )
 
 
-def _restored_report(
-    chain: Presolved, outcome: Outcome, settings: Settings, clock: Clock
-) -> Report:
-    report = outcome.report
-    if not chain.steps:
-        return report
-    if report.status == "infeasible" and (conflict := written_conflict(chain, settings.tol, clock)):
-        return replace(report, message=conflict.description)
-    if report._partition is not None and chain.problem.n < chain.source.n:
-        report = replace(report, _partition=_restored_partition(chain, report._partition))
-    if outcome.defect is None or report.certificate is None:
-        return report
-    x = outcome.defect.x
-    certificate = restored_certificate(chain, report.certificate, x, settings.evidence, clock)
-    if certificate.message != report.certificate.message:
-        status = status_of(certificate, settings.evidence) or "stalled"
-        report = replace(report, status=status, message=certificate.message)
-    return replace(report, certificate=certificate)
+def _settings(name: str, config: Any, translation: Translation, chain: Presolved) -> Settings:
+    def log(line: str) -> None:
+        if not line.startswith(f"{name}: "):  # a run's report, which is not yet the last word
+            _log(config.tee, line)
 
-
-def _restored_partition(chain: Presolved, partition: tuple[Array, Array]) -> Array | None:
-    """DIRECT's rectangles, which have no extent in a removed variable."""
-    if chain.source.n > _MOST_DRAWN:
-        return None
-    whole = np.full((2, len(partition[0]), chain.source.n), np.nan)
-    whole[:, :, chain.columns] = partition
-    return whole
-
-
-def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
-    translation = translate(model, clock=clock)
-    source = translation.problem()
-    chain = presolved(source, clock, config.presolve)
-    problem, regularizer = chain.problem, getattr(config, "regularizer", None)
-    if config.tee and config.presolve:
-        _log(config.tee, chain.summary())
-    settings = Settings(
+    regularizer = getattr(config, "regularizer", None)
+    return Settings(
         solver=name,
         tol=config.tol,
         evidence=config.evidence,
@@ -116,18 +84,27 @@ def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer
         seed=config.seed,
         progress=False if config.tee else config.progress,
         subsolver=pyomo_subsolver(translation, config.subsolver),
-        regularizer=read_regularizer(translation, problem, regularizer, chain),
-        log=partial(_log, config.tee) if config.tee else None,
+        regularizer=read_regularizer(translation, chain.problem, regularizer, chain),
+        log=log if config.tee else None,
         callback=config.callback and _callback(translation, config.callback, chain.values),
     )
-    run = Run(problem, settings, clock, translation.multipliers_for(source, problem))
-    outcome = run.execute(_method(name, config))
-    report = _restored_report(chain, outcome, settings, clock)
-    if outcome.defect is None or report.certificate is None:
+
+
+@quiet
+def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
+    translation = translate(model, clock=clock)
+    settings = partial(_settings, name, config, translation)
+    attempt = Attempts(translation, _method(name, config), settings, clock, config.presolve).solve()
+    chain, report = attempt.chain, attempt.report
+    if config.tee:
+        _log(config.tee, str(report))
+    if attempt.defect is None or report.certificate is None:
         return Answer(report)
-    point = restored_point(translation, chain, outcome.defect)
-    problem.cache.clear()  # the point keeps the problem, but has no use for its matrices
+    point, objective = restored_point(translation, chain, attempt.defect), report.gap
+    chain.problem.cache.clear()  # the point keeps the problem, but has no use for its matrices
     if report.status in SUCCESSES:
         translation.last_solution = point
+    if translation.has_lone_objective:
+        objective = translation.terms[0].sense * float(chain.source.terms_at(point.x)[0])
     is_feasible = report.status in SUCCESSES or report.certificate.infeasibility <= config.tol
-    return Answer(report, point, report.gap, is_feasible)
+    return Answer(report, point, objective, is_feasible)

@@ -12,16 +12,18 @@ from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import ByName, Certificate, Duals, Evidence, Witness
 from pyomo_ep.presolve.chain import Presolved
+from pyomo_ep.presolve.dummy import DummyObjective
 from pyomo_ep.solvers.loading import Point
+from pyomo_ep.solvers.objections import Checked, checked, written_fault
 from pyomo_ep.verification.conflict import Conflict, find_conflict
-from pyomo_ep.verification.credit import confirmed, irreparable_row
-from pyomo_ep.verification.explanation import first_order_fault, infeasibility
+from pyomo_ep.verification.explanation import infeasibility
 from pyomo_ep.verification.multipliers import best_defect
 from pyomo_ep.verification.residual import Defect
 from pyomo_ep.verification.verdict import verify_point
 
-_FIT = 1e-9  # the residual above which the weights of kinks are fitted: duals have these digits
+_FIT = 1e-9  # the residual above which multipliers are fitted: duals have these digits
 _SAME = 1e-12  # the relative difference between two evaluations of one definition
+_MOST_DRAWN = 200  # variables of a model whose partition is kept for a plot
 
 
 class _Restored(Point):
@@ -37,7 +39,7 @@ class _Restored(Point):
         chain, defect, source = self._chain, self._defect, self._chain.source
         n, m = chain.problem.n, chain.problem.structure.m
         duals = chain.duals(defect.x, Duals(defect.z[n : n + m], defect.value[:n]))
-        if len(defect.z) > n + m:
+        if len(defect.z) > n + m or chain.first(DummyObjective) is not None:
             fitted = best_defect(source, self.x, duals.multipliers, _FIT, Clock())
             return Duals(fitted.z[source.n :], fitted.value)
         return duals
@@ -69,19 +71,28 @@ def _restored_witness(chain: Presolved, witness: Witness, x: Array) -> Witness:
     return replace(witness, reply=ByName(dict(reply)))
 
 
-def restored_certificate(
-    chain: Presolved, certificate: Certificate, x: Array, evidence: Evidence, clock: Clock
-) -> Certificate:
-    """The verdict on the source, from that on the point x of the presolved problem."""
-    if not chain.steps:
-        return certificate
-    if certificate.witness is not None:
-        return replace(certificate, witness=_restored_witness(chain, certificate.witness, x))
-    if certificate.evidence is None or np.isfinite(chain.values(x)).all():
-        return certificate
-    tol = certificate.tol
-    defect = best_defect(chain.source, _defined_values(chain, x), None, tol, clock)
-    return verify_point(chain.source, defect, tol, clock, evidence=evidence).certificate
+def restored(
+    chain: Presolved, certificate: Certificate, defect: Defect, asked: Evidence, clock: Clock
+) -> Checked:
+    """The verdict on the source, from that on a point of the presolved problem."""
+    if chain.steps and certificate.evidence is not None:
+        return checked(chain, certificate, defect, asked, clock)
+    if chain.steps and certificate.witness is not None:
+        is_system = chain.first(DummyObjective) is not None  # which is no block of the source
+        witness = None if is_system else _restored_witness(chain, certificate.witness, defect.x)
+        certificate = replace(certificate, witness=witness)
+    return Checked(certificate)
+
+
+def restored_partition(chain: Presolved, partition: Any) -> Any:
+    """DIRECT's rectangles, which have no place in a removed variable."""
+    if partition is None or chain.problem.n == chain.source.n:
+        return partition
+    if chain.source.n > _MOST_DRAWN:
+        return None
+    whole = np.full((2, len(partition[0]), chain.source.n), np.nan)
+    whole[:, :, chain.columns] = partition
+    return whole
 
 
 def written_conflict(chain: Presolved, tol: float, clock: Clock) -> Conflict | None:
@@ -91,14 +102,6 @@ def written_conflict(chain: Presolved, tol: float, clock: Clock) -> Conflict | N
         if conflict is not None and conflict.is_certain:
             return conflict
     return None
-
-
-def _is_stationary(problem: Problem, defect: Defect, tol: float, clock: Clock) -> bool:
-    defect = confirmed(problem, defect, tol)
-    return (
-        first_order_fault(problem, defect, tol) is None
-        and irreparable_row(problem, defect, tol, clock) is None
-    )
 
 
 def verify_values(
@@ -118,10 +121,10 @@ def verify_values(
     kept, written = chain.problem.clip(x[chain.columns]), None
     if not np.all(np.abs(chain.values(kept) - x) <= _SAME * np.abs(x)):
         written = defect_of(source, x)
-        if not _is_stationary(source, written, tol, clock):
+        if written_fault(source, written, tol, clock) is not None:
             return verdict(source, written)
-    found = verdict(chain.problem, defect_of(chain.problem, kept))
-    found = restored_certificate(chain, found, kept, evidence, clock)
+    defect = defect_of(chain.problem, kept)
+    found = restored(chain, verdict(chain.problem, defect), defect, evidence, clock).certificate
     if written is None:
         return found
     if found.evidence is None and found.witness is None:  # the rounding is within the rows' tol

@@ -31,6 +31,7 @@ class Column:
     # Set where a complementarity condition, not the Var, says which bounds can bind.
     binding: tuple[Any, Any] | None = None
     condition: Any = None  # the equation or Complementarity that it is paired with
+    is_spare: bool = False  # a helper that is held at 0, for an equation that is left over
 
     @property
     def name(self) -> str:
@@ -46,6 +47,27 @@ class Row:
     is_equality: bool
     block: int
     node: int
+
+
+@dataclass(frozen=True)
+class Limit:
+    """lower <= slope * the column's Var + offset <= upper, in Pyomo's data. It may have no Var."""
+
+    constraint: Any
+    column: Column | None
+    lower: Any
+    slope: Any
+    offset: Any
+    upper: Any
+
+    def bounds(self) -> tuple[float, float]:
+        """On the Var. They cross if nothing satisfies it."""
+        slope, offset = value(self.slope), value(self.offset)
+        lower = -math.inf if self.lower is None else value(self.lower) - offset
+        upper = math.inf if self.upper is None else value(self.upper) - offset
+        if slope:
+            return (lower / slope, upper / slope) if slope > 0 else (upper / slope, lower / slope)
+        return (-math.inf, math.inf) if lower <= 0 <= upper else (math.inf, -math.inf)
 
 
 @dataclass
@@ -72,6 +94,9 @@ class Assembly:
         self.terms: list[Term] = []
         self.limits: list[tuple[Any, bool]] = []  # mutable bounds of rows, and if they were finite
         self.assumptions: list[Callable[[], bool]] = []  # about data, on which the structure rests
+        self.side_limits: list[Limit] = []
+        self.unless_homogeneous: str | None = None  # why it is refused, unless only a level is free
+        self.has_lone_objective = False
         self._owner, self._default_owner = owner, default_owner
         self._column_of: dict[int, Column] = {}
 

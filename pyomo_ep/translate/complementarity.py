@@ -7,14 +7,14 @@ condition gets a helper variable and an equation. Equations are then matched to 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_ep.core.errors import ModelError
-from pyomo_ep.core.graph import Form, Graph, scaled
+from pyomo_ep.core.graph import Form, scaled
 from pyomo_ep.core.views import NOBODY
 from pyomo_ep.translate.assembly import Assembly, Column, Term
+from pyomo_ep.translate.systems import Equation, add_equations, add_limit, has_equal_bounds
 
 
 @dataclass(frozen=True)
@@ -50,22 +50,24 @@ def _side(expression: Any, condition: Any) -> _Side:
 
 def add_complementarity(assembly: Assembly, conditions: list[Any], plain: list[Any]) -> None:
     """Add one VI term for the Complementarity `conditions` and the `plain` constraints."""
-    term = Term("vi", "the complementarity conditions")
+    is_alone = not assembly.terms
+    term = Term("vi", "the complementarity conditions" if conditions else "the equations")
     assembly.terms.append(term)
-    equations: list[tuple[Any, Form]] = []
+    equations = []
     for constraint in plain:
-        if not constraint.equality:
-            raise ModelError(
-                f"The inequality {constraint.name} is unmatched: the model is not square. "
-                "Give it a multiplier in a Complementarity, or declare the problem with ep blocks."
-            )
-        _, body, target = constraint.to_bounded_expression()
-        equations.append((constraint, _difference(assembly, body, target, constraint)))
-    for condition in conditions:
-        equations += _add_condition(assembly, term, condition)
-    leftover = [column for column in assembly.columns if column.block == NOBODY]
-    for column, form in _match(assembly.graph, term, equations, leftover):
-        _pair(assembly, term, column, _Side(None, None, None), form)
+        if constraint.equality:
+            _, body, target = constraint.to_bounded_expression()
+            equations.append(Equation(constraint, _difference(assembly, body, target, constraint)))
+        else:
+            add_limit(assembly, constraint)
+    # The plain equations come last, so that they are the ones left over.
+    equations[:0] = [
+        e for condition in conditions for e in _add_condition(assembly, term, condition)
+    ]
+    add_equations(assembly, term, equations, is_alone)
+    variables = list(assembly.reader.variables)
+    constants = list(map(has_equal_bounds, variables))
+    assembly.assumptions.append(lambda: list(map(has_equal_bounds, variables)) == constants)
 
 
 def _difference(assembly: Assembly, left: Any, right: Any, component: Any) -> Form:
@@ -73,19 +75,33 @@ def _difference(assembly: Assembly, left: Any, right: Any, component: Any) -> Fo
     return assembly.graph.subtract(read(left, component), read(right, component))
 
 
-def _pair(assembly: Assembly, term: Term, column: Column, side: _Side, form: Form) -> None:
+def _pair(
+    assembly: Assembly, term: Term, column: Column, side: _Side, form: Form, condition: Any
+) -> None:
     column.block, column.binding = len(assembly.terms) - 1, (side.lower, side.upper)
+    column.condition = condition
     term.pairs.append((column, form))
 
 
-def _add_condition(assembly: Assembly, term: Term, condition: Any) -> list[tuple[Any, Form]]:
+def _is_variable(expression: Any) -> bool:
+    return bool(getattr(expression, "is_variable_type", bool)())
+
+
+def _is_constant(var: Any) -> bool:
+    return var.fixed or has_equal_bounds(var)
+
+
+def _add_condition(assembly: Assembly, term: Term, condition: Any) -> list[Equation]:
+    """As in GAMS, a Var that is fixed, or has equal bounds, drops its condition."""
     for expression in condition._args:
         if isinstance(expression, nodes.EqualityExpression):
-            for other in condition._args:  # Pyomo ignores this side, but its Var is an unknown
-                if getattr(other, "is_variable_type", bool)():
-                    assembly.reader.read(other, condition)
+            partner = next(filter(_is_variable, condition._args), None)
+            if partner is not None:  # Pyomo ignores this side, but its Var is an unknown
+                assembly.reader.read(partner, condition)
+                if _is_constant(partner):
+                    return []
             left, right = expression.args
-            return [(condition, _difference(assembly, left, right, condition))]
+            return [Equation(condition, _difference(assembly, left, right, condition), partner)]
     sides = [_side(expression, condition) for expression in condition._args]
     is_range = any(side.bounds == 2 for side in sides)
     if sum(side.bounds for side in sides) != 2 or (
@@ -97,13 +113,17 @@ def _add_condition(assembly: Assembly, term: Term, condition: Any) -> list[tuple
         )
 
     def is_plain(side: _Side) -> bool:
-        return bool(side.bounds) and getattr(side.body, "is_variable_type", bool)()
+        return bool(side.bounds) and _is_variable(side.body)
 
     def is_available(side: _Side) -> bool:
-        return is_plain(side) and not side.body.fixed and assembly.column(side.body).block == NOBODY
+        return (
+            is_plain(side)
+            and not _is_constant(side.body)
+            and assembly.column(side.body).block == NOBODY
+        )
 
     held, other = sorted(sides, key=lambda s: (not is_available(s), not is_plain(s), -s.bounds))
-    if is_plain(held) and held.body.fixed:  # as in GAMS, fixing a Var drops its condition
+    if is_plain(held) and _is_constant(held.body):
         assembly.reader.read(held.body, condition)
         return []
     if is_range:
@@ -116,77 +136,10 @@ def _add_condition(assembly: Assembly, term: Term, condition: Any) -> list[tuple
             _difference(assembly, above, below, condition), 1 if held.upper is None else -1
         )
     if is_available(held):
-        _pair(assembly, term, assembly.column(held.body), held, form)
+        _pair(assembly, term, assembly.column(held.body), held, form, condition)
         return []
     helper = assembly.new_column(None, NOBODY)
     body = assembly.reader.read(held.body, condition)
     helper.source, helper.helper_body = condition, assembly.graph.node(body)
-    _pair(assembly, term, helper, held, form)
-    return [(condition, assembly.graph.subtract(body, {helper.x: 1.0}))]
-
-
-def _slopes(graph: Graph, forms: list[Form], columns: list[Column]) -> Any:
-    """A sparse matrix of linear coefficients, with 1 for a variable that enters nonlinearly."""
-    from scipy.sparse import dok_array
-
-    position = {column.x: k for k, column in enumerate(columns)}
-    matrix = dok_array((len(forms), len(columns)))
-    for row, form in enumerate(forms):
-        for node, weight in form.items():
-            inner = graph.args[node] if graph.ops[node] == "sum" else {}
-            for leaf in graph.below([node]):
-                if leaf in position:
-                    matrix[row, position[leaf]] = weight * inner.get(leaf, 1.0)
-    return matrix.tocsr()
-
-
-def _match(
-    graph: Graph, term: Term, equations: list[tuple[Any, Form]], leftover: list[Column]
-) -> list[tuple[Column, Form]]:
-    """Any matching has the same solutions, but one that restores a KKT system solves best."""
-    if not (equations and leftover):
-        _refuse_unmatched([name for name, _ in equations], leftover)
-        return []
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
-    forms = [form for _, form in equations]
-    direct = _slopes(graph, forms, leftover)
-    # A multiplier is absent from its constraint, and shows in the rows of that one's variables.
-    mirror = _slopes(graph, forms, [column for column, _ in term.pairs]) @ _slopes(
-        graph, [form for _, form in term.pairs], leftover
-    )
-    affinity = (direct - mirror).tocoo()
-    partner: dict[int, int] = {}
-    taken = set()
-    for k in np.argsort(-np.abs(affinity.data), kind="stable"):
-        row, column = int(affinity.row[k]), int(affinity.col[k])
-        if row not in partner and column not in taken:
-            partner[row] = column
-            taken.add(column)
-    if len(forms) != len(leftover):
-        best = maximum_bipartite_matching((abs(direct) + abs(mirror)).tocsr(), perm_type="column")
-        _refuse_unmatched(
-            [name for (name, _), column in zip(equations, best) if column < 0],
-            [leftover[k] for k in np.setdiff1d(range(len(leftover)), best)],
-        )
-    spare = iter(sorted(set(range(len(leftover))) - taken))
-    signs = affinity.tocsr()
-    chosen = [partner[row] if row in partner else next(spare) for row in range(len(forms))]
-    return [
-        (leftover[column], scaled(forms[row], -1.0 if signs[row, column] < 0 else 1.0))
-        for row, column in enumerate(chosen)
-    ]
-
-
-def _refuse_unmatched(equations: list[Any], columns: list[Column]) -> None:
-    def listing(what: str, names: list[str]) -> list[str]:
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-        return [f"{what}: {', '.join(names[:10])}{more}"] if names else []
-
-    faults = listing("Equations without a variable", [equation.name for equation in equations])
-    faults += listing("Variables without a condition", [column.name for column in columns])
-    if faults:
-        raise ModelError(
-            f"The complementarity model is not square. {'. '.join(faults)}. Every variable that "
-            "is not fixed needs one Complementarity or equality, or an ep block that owns it."
-        )
+    _pair(assembly, term, helper, held, form, condition)
+    return [Equation(condition, assembly.graph.subtract(body, {helper.x: 1.0}))]

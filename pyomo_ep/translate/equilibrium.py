@@ -1,5 +1,6 @@
 """What each kind of model contributes to an Assembly."""
 
+import contextlib
 from typing import Any
 
 from pyomo_ep.core.clock import Clock
@@ -10,9 +11,25 @@ from pyomo_ep.modeling.blocks import BifunctionData, PlayerData
 from pyomo_ep.modeling.declarations import Declarations, Declared, check_objectives, owners
 from pyomo_ep.translate.assembly import Assembly, Term
 from pyomo_ep.translate.complementarity import add_complementarity
+from pyomo_ep.translate.systems import NotSquare
 
 
 def assemble_equilibrium(found: Declarations, clock: Clock) -> Assembly:
+    """One Objective and nothing but Constraints are one player's problem, or else a system."""
+    goals = found.outside.objectives
+    is_lone = len(goals) == 1 and not (found.blocks or found.complementarities)
+    if not is_lone:
+        return _assemble_blocks(found, clock)
+    if goals[0].is_fixed():
+        with contextlib.suppress(NotSquare):
+            if (system := _assemble_blocks(found, clock)).unless_homogeneous is None:
+                return system
+    assembly = assemble_optimisation(found, clock)
+    assembly.terms[0].name, assembly.has_lone_objective = goals[0], True
+    return assembly
+
+
+def _assemble_blocks(found: Declarations, clock: Clock) -> Assembly:
     check_objectives(found)
     if not (found.blocks or found.complementarities or found.outside.constraints):
         raise ModelError(
@@ -20,6 +37,7 @@ def assemble_equilibrium(found: Declarations, clock: Clock) -> Assembly:
             "Complementarity, so there is no equilibrium to find. Declare one."
         )
     assembly = Assembly(owners(found), clock)
+    assembly.assumptions += [goal.is_fixed for goal in found.outside.objectives]
     for declared in found.blocks:
         if isinstance(declared.block, BifunctionData):
             _introduce_trials(assembly, declared)

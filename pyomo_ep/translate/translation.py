@@ -18,11 +18,13 @@ from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.problem import SHARED, Problem
-from pyomo_ep.core.symbolic import Compiled
 from pyomo_ep.modeling.declarations import Declarations, check_variables, collect
+from pyomo_ep.presolve.dependence import Evaluator
+from pyomo_ep.presolve.homogeneity import scaling_degrees
 from pyomo_ep.translate.assembly import Assembly, limit_is_finite
 from pyomo_ep.translate.equilibrium import assemble_equilibrium
 from pyomo_ep.translate.leaders import refuse_leaders
+from pyomo_ep.translate.systems import NotSquare
 
 _INFINITE = 1e19  # as in Ipopt and most modelling systems
 _KEPT = 4  # translations; a rule's closure can tie a model to its own, so weak keys are not enough
@@ -38,7 +40,7 @@ class Translation:
         self.columns, self.rows, self.terms = assembly.columns, assembly.rows, assembly.terms
         self.parameters = assembly.reader.parameters
         self.variables = assembly.reader.variables
-        self.structure = assembly.structure()
+        self.structure, self.has_lone_objective = assembly.structure(), assembly.has_lone_objective
         self.row_senses = self.senses(self.structure.row_owner)
         self.last_solution: Any = None  # the Point of the last success, for a warm start
 
@@ -52,12 +54,13 @@ class Translation:
             and not any(var.fixed for var in self.variables)
             and all(parameter.is_fixed() for parameter in self.parameters)
             and all(limit_is_finite(bound) == finite for bound, finite in assembly.limits)
+            and all(holds() for holds in assembly.assumptions)
         )
 
     @quiet
     def problem(self) -> Problem:
         """The problem at the model's present data."""
-        own = [self._bounds(column.var) for column in self.columns]
+        own = [(0, 0) if c.is_spare else self._bounds(c.var) for c in self.columns]
         lower, upper = _as_bounds(own)
         binding = lower, upper
         if any(column.binding for column in self.columns):
@@ -70,7 +73,11 @@ class Translation:
             lower, upper = np.maximum(lower, binding[0]), np.minimum(upper, binding[1])
         values = np.array([None if c.var is None else c.var.value for c in self.columns], float)
         p = np.array([_parameter_value(parameter) for parameter in self.parameters], float)
+        if self._assembly.side_limits:
+            lower, upper = self._within_limits(lower.copy(), upper.copy())
         problem = Problem(self.structure, p, lower, upper, values, *binding)
+        if (refusal := self._assembly.unless_homogeneous) and scaling_degrees(problem) is None:
+            raise NotSquare(refusal)
         if any(column.var is None for column in self.columns):
             problem = self._with_helper_values(problem)
         if "bifunction" in self.structure.kinds:
@@ -96,14 +103,26 @@ class Translation:
             f"A bound of {var.name} is NaN or uses a Param without a value. Give it a number."
         )
 
+    def _within_limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        position = {id(column): j for j, column in enumerate(self.columns)}
+        for limit in self._assembly.side_limits:
+            least, most = limit.bounds()
+            if (j := position.get(id(limit.column))) is not None:
+                least = lower[j] = max(lower[j], least)
+                most = upper[j] = min(upper[j], most)
+            if least > most:
+                raise ModelError(
+                    f"{limit.constraint.name} cannot hold, given the bounds and the fixed values. "
+                    "Correct it, or deactivate it."
+                )
+        return lower, upper
+
     def _with_helper_values(self, problem: Problem) -> Problem:
         """Helpers take the values that their equations give them."""
         helpers = [j for j, column in enumerate(self.columns) if column.var is None]
-        bodies = self.structure.emit([[self.columns[j].helper_body for j in helpers]])
+        bodies = Evaluator(self.structure.statement, (self.columns[j].helper_body for j in helpers))
         x = np.where(np.isnan(problem.values), problem.start, problem.values)
-        problem.values[helpers] = Compiled([self.structure.x, self.structure.p], bodies)(
-            x, problem.p
-        )[0]
+        problem.values[helpers] = bodies(x, problem.p)
         return dataclasses.replace(problem)
 
     def _check_bifunctions(self, problem: Problem) -> None:

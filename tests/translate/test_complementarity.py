@@ -93,9 +93,9 @@ def test_a_model_that_is_not_square_names_what_is_unmatched():
     with pytest.raises(ep.ModelError, match="without a condition: spare"):
         solve(m)
     m.spare.fix(0)
-    m.extra = pyo.Constraint(expr=m.x == 1)
-    with pytest.raises(ep.ModelError, match="without a variable: extra"):
-        solve(m)
+    m.extra = pyo.Constraint(expr=m.x == 0.5)
+    report = solve(m)
+    assert report.status == "stalled" and "extra is off by 0.5" in report.message
 
 
 def test_the_hand_written_network_agrees():

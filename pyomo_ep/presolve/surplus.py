@@ -1,0 +1,189 @@
+"""Equations that the others imply, as Walras's law does. They are left out, and checked afterwards.
+
+A system with more rows than variables is stated with a spare variable for each extra row: it is
+held at 0, appears nowhere, and has that row as its condition. So a verdict on it covers every row.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest, norm
+from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.kkt import kkt_system
+from pyomo_ep.core.problem import Problem, Structure, cached
+from pyomo_ep.presolve.duplicates import multiples
+from pyomo_ep.presolve.reduction import Reduction, decided, narrow, restate, select
+
+_MOST_STEPS = 10  # of Gauss-Newton, towards a solution: only there is the dependence exact
+_NEAR = 1e-3  # the scaled residual at which it is plain enough
+_SHARES = (1.0, 0.5, 0.2, 0.05)  # of a step
+_SHIFT = 1e-9  # lets the matrix be factorised where a level is not determined
+# The last row with a clear weight goes, as modellers put the check last. A weight is clear at this
+# multiple of the residual, which is its error, within these shares of the greatest weight.
+_CLEAR, _LEAST_SHARE, _MOST_SHARE = 10.0, 0.01, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Surplus(Reduction):
+    """`dropped` are the variables of the source whose conditions are left out."""
+
+    dropped: Array
+    taken: Array
+
+    @property
+    def conditions(self) -> Array:
+        return self.taken
+
+
+def spare_variables(problem: Problem) -> Array:
+    is_free = np.isinf(problem.binding_lower) & np.isinf(problem.binding_upper)
+    is_held = is_free & (problem.lower == problem.upper)
+    return np.flatnonzero(is_held & _is_unused(problem.structure) if is_held.any() else is_held)
+
+
+@cached
+def _is_unused(structure: Structure) -> Array:
+    statement = structure.statement
+    return ~np.isin(statement.x, statement.graph.below(statement.operators.values()))
+
+
+def _repaired(structure: Structure, columns: Array, taken: Array) -> Structure:
+    rest, operators = (
+        select(structure, columns, np.arange(structure.m)),
+        structure.statement.operators,
+    )
+    statement = replace(
+        rest.statement, operators=dict(enumerate(map(operators.__getitem__, taken)))
+    )
+    labels = replace(rest.labels, condition=lambda j: structure.labels.condition(taken[j]))
+    return restate(rest, statement, labels=labels)
+
+
+def _without(problem: Problem, dropped: Array, what: str) -> Surplus:
+    """A variable that loses its condition takes that of a spare one, and keeps its bounds."""
+    spare = spare_variables(problem)
+    losers = np.setdiff1d(dropped, spare)
+    givers = np.setdiff1d(spare, dropped)[: len(losers)]
+    columns = np.setdiff1d(np.arange(problem.n), np.union1d(givers, np.intersect1d(dropped, spare)))
+    taken = np.arange(problem.n)
+    taken[losers] = givers
+    taken = taken[columns]
+    reduced = narrow(
+        problem, decided(problem.structure, _repaired, columns, taken), columns, problem.p
+    )
+    reduced.binding_lower[taken != columns], reduced.binding_upper[taken != columns] = (
+        -np.inf,
+        np.inf,
+    )
+    rows = np.arange(problem.structure.m)
+    return Surplus(problem, reduced, columns, rows, (len(dropped), what), dropped, taken)
+
+
+@cached
+def _repeats(structure: Structure) -> list[list[int]]:
+    """Sets of variables whose conditions are multiples of each other."""
+    operators = structure.statement.operators
+    roots = [operators[j] for j in range(structure.n)]
+    return [
+        [row.position for row in same if row.is_level_with(same[0])]
+        for same in multiples(structure.statement.graph, roots, [None] * len(roots))
+    ]
+
+
+def drop_repeated_equations(problem: Problem) -> Reduction | None:
+    if not len(spare := spare_variables(problem)):
+        return None
+    is_equation = np.isinf(problem.binding_lower) & np.isinf(problem.binding_upper)
+    repeats = ([j for j in same if is_equation[j]][1:] for same in _repeats(problem.structure))
+    dropped = np.array(sorted(j for same in repeats for j in same)[-len(spare) :], int)
+    return _without(problem, dropped, "duplicate row") if len(dropped) else None
+
+
+class _Linearisation:
+    """Of r(z) = mid(z - upper, F(z), z - lower), with the rows and columns in units near z.
+
+    With A its Jacobian, which has no columns for the k spare variables, and B a random matrix,
+    [A B]' W = [0; I] gives the k combinations W of the rows that no move changes.
+    """
+
+    def __init__(self, problem: Problem, z: Array, spare: Array) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        self._system = system = kkt_system(problem)
+        n, size, jacobian = problem.n, len(z), system.jacobian(z)
+        self._lengths = np.append(problem.size(z[:n]), np.ones(size - n))
+        scales = jacobian.magnitudes(self._lengths)
+        self._scales = np.where((scales > 0) & (scales < np.inf), scales, 1.0)
+        self.residual = self.residual_at(z)
+        self.is_on_bound = self.residual != system.value(z) / self._scales
+        scaled: Any = jacobian.scaled(1 / self._scales, self._lengths)
+        matrix = sparse.csc_array(scaled.matrix)  # which may have a row for each long sum too
+        held = np.append(self.is_on_bound, np.zeros(matrix.shape[0] - size))
+        matrix = sparse.diags_array(1 - held) @ matrix + sparse.diags_array(held + _SHIFT)
+        self._moving = np.setdiff1d(np.arange(len(held)), spare)
+        border = np.random.default_rng(0).normal(size=(len(held), len(spare))) / len(held)
+        self._factors = splu(sparse.hstack([matrix.tocsc()[:, self._moving], border], format="csc"))
+        units = np.eye(len(held), len(spare), -len(self._moving))
+        self.weights = np.linalg.qr(finite_or(self._factors.solve(units, "T")[:size], 0.0))[0]
+
+    def residual_at(self, z: Array) -> Array:
+        system, lengths = self._system, self._lengths
+        ends = (z - system.upper) / lengths, (z - system.lower) / lengths
+        return clip(system.value(z) / self._scales, *ends)
+
+    def better(self, z: Array) -> Array | None:
+        """After a Gauss-Newton step that lowers the residual."""
+        right, step = np.zeros((2, self._factors.shape[0]))
+        right[: len(z)] = self.weights @ (self.weights.T @ self.residual) - self.residual
+        step[self._moving] = self._factors.solve(right)[: len(self._moving)]
+        for share in _SHARES:
+            moved = z + share * self._lengths * step[: len(z)]
+            moved = clip(moved, self._system.floor, self._system.ceiling)
+            if norm(self.residual_at(moved)) < norm(self.residual):
+                return moved
+        return None
+
+
+def _implied(weights: Array, share: float) -> Array:
+    """A row for each column, by Gram-Schmidt with pivoting, so that the rest are independent."""
+    chosen: list[int] = []
+    for _ in range(weights.shape[1]):
+        sizes = np.linalg.norm(weights, axis=1)
+        sizes[chosen] = -1.0
+        chosen.append(row := int(np.flatnonzero(sizes >= share * sizes.max())[-1]))
+        if sizes[row] > 0:
+            weights = weights - np.outer(weights @ weights[row], weights[row] / sizes[row] ** 2)
+    return np.sort(chosen)
+
+
+def drop_implied_equations(
+    problem: Problem, clock: Clock, required: Collection[int] = ()
+) -> Reduction | None:
+    """Leave out the rows with the most weight in the linear dependence among all of them.
+
+    The conditions of the variables `required` stay, if others can go.
+    """
+    if not len(spare := spare_variables(problem)):
+        return None
+    z: Array | None = kkt_system(problem).point(problem.start)
+    near = None
+    for _ in range(_MOST_STEPS if len(spare) < problem.n else 0):
+        clock.check()
+        assert z is not None
+        try:
+            near = _Linearisation(problem, z, spare)
+        except RuntimeError:  # exactly singular
+            break
+        if largest(near.residual) <= _NEAR or (z := near.better(z)) is None:
+            break
+    if near is None:
+        return _without(problem, spare, "implied equation")
+    weights = near.weights[: problem.n].copy()
+    weights[near.is_on_bound[: problem.n] & ~np.isnan(near.residual[: problem.n])] = 0.0
+    weights[list(required)] = 0.0
+    share = min(max(_CLEAR * largest(near.residual), _LEAST_SHARE), _MOST_SHARE)
+    return _without(problem, _implied(weights, share), "implied equation")

@@ -1,0 +1,174 @@
+"""Runs on presolved problems, until one's answer holds for the model as it is written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_ep.algorithms.run import Run, Settings
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.records import SUCCESSES, Report
+from pyomo_ep.presolve.chain import Presolved, presolved
+from pyomo_ep.presolve.dummy import DummyObjective
+from pyomo_ep.presolve.level import Level
+from pyomo_ep.presolve.matching import listing
+from pyomo_ep.presolve.surplus import Surplus
+from pyomo_ep.solvers.objections import Checked
+from pyomo_ep.solvers.presolved import restored, restored_partition, written_conflict
+from pyomo_ep.translate.translation import Translation
+from pyomo_ep.verification.explanation import listed
+from pyomo_ep.verification.residual import Defect
+from pyomo_ep.verification.verdict import status_of
+
+_GRACE = 0.3  # seconds that the check of an answer may take after the time limit
+_FIRST_TRY = 2000  # evaluations for a level above 0, where 0 may be the answer
+_SECOND_TRY = 300  # evaluations, beyond as many again, for a system that probably has no solution
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`report` speaks of the model as it is written, and `defect` of `chain.problem`."""
+
+    chain: Presolved
+    report: Report
+    defect: Defect | None
+    check: Checked | None = None
+
+    @property
+    def objection(self) -> str | None:
+        return None if self.check is None else self.check.objection
+
+    @property
+    def dropped(self) -> list[int]:
+        surplus = self.chain.last(Surplus)
+        return [] if surplus is None else surplus.dropped.tolist()
+
+    @property
+    def values(self) -> Array:
+        assert self.defect is not None
+        return self.chain.values(self.defect.x)
+
+
+class Attempts:
+    """They share the limits and the history. `settings` gives those for a presolved problem."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        method: Callable[[Run], None],
+        settings: Callable[[Presolved], Settings],
+        clock: Clock,
+        is_on: bool,
+    ) -> None:
+        self._translation, self._source = translation, translation.problem()
+        self._method, self._settings, self._clock, self._is_on = method, settings, clock, is_on
+        self._presolved = partial(
+            presolved,
+            clock=clock,
+            is_on=is_on,
+            may_be_dummy=translation.has_lone_objective,
+            may_hold_level=True,
+        )
+        self._spent = Report("", "stalled", "", np.nan, None, None, 0.0)
+
+    def solve(self) -> Attempt:
+        chain = self._presolved(self._source)
+        best = self._attempt(chain, _FIRST_TRY if _may_be_zero(chain) else None)
+        try:
+            if best.objection == "extra row":
+                best = self._with_other_rows(best)
+            if best.chain.first(DummyObjective) or best.chain.first(Level):
+                best = self._without_guesses(best)
+        except OutOfTime as error:
+            message = f"{error} {best.report.message}"
+            best = replace(best, report=replace(best.report, status="time limit", message=message))
+        counts = ("iterations", "evaluations", "subproblem_solves", "history")
+        spent = {name: getattr(self._spent, name) for name in counts}
+        return replace(best, report=replace(best.report, seconds=self._clock.elapsed, **spent))
+
+    def _with_other_rows(self, best: Attempt) -> Attempt:
+        """Which rows are implied shows at a solution. A square part may also have false roots."""
+        chain = self._presolved(replace(self._source, values=best.values, cache={}))
+        differs = replace(best, chain=chain).dropped != best.dropped
+        if differs and (again := self._attempt(chain)).check is not None:
+            best = again
+        if best.objection != "extra row":
+            return best
+        chain = self._presolved(self._source, required=best.dropped)
+        again = self._attempt(chain, 2 * self._spent.evaluations + _SECOND_TRY)
+        return again if again.check is not None and again.objection != "extra row" else best
+
+    def _without_guesses(self, best: Attempt) -> Attempt:
+        """With the objective, and a free level, if there is a choice or no answer was found."""
+        has_failed = best.check is None and best.report.status in ("stalled", "evaluation limit")
+        has_failed |= best.objection == "extra row" and _may_be_zero(best.chain)
+        if best.objection != "choice" and not has_failed:
+            return best
+        source = self._source
+        if best.check is not None and best.check.better is not None:
+            source = replace(source, values=best.check.better, cache={})
+        again = self._attempt(self._presolved(source, may_be_dummy=False, may_hold_level=False))
+        is_decided = again.report.status in (*SUCCESSES, "unproven", "infeasible")
+        return best if has_failed and not (is_decided or _may_be_zero(best.chain)) else again
+
+    def _attempt(self, chain: Presolved, most_evaluations: int | None = None) -> Attempt:
+        settings, spent = self._settings(chain), self._spent
+        most = np.inf if settings.max_evaluations is None else settings.max_evaluations
+        if most_evaluations is not None and most_evaluations < most:
+            settings = replace(settings, max_evaluations=most_evaluations)
+        if settings.log is not None and (self._is_on or chain.steps):
+            settings.log(chain.summary())
+        multipliers = self._translation.multipliers_for(chain.source, chain.problem)
+        run = Run(chain.problem, settings, self._clock, multipliers)
+        run.iterations, run.evaluations = spent.iterations, spent.evaluations
+        run.subproblem_solves = spent.subproblem_solves
+        outcome = run.execute(self._method)
+        self._spent = replace(outcome.report, history=spent.history + outcome.report.history)
+        attempt = Attempt(chain, outcome.report, outcome.defect)
+        return self._restored(attempt, settings) if chain.steps else attempt
+
+    def _restored(self, attempt: Attempt, settings: Settings) -> Attempt:
+        chain, defect, clock = attempt.chain, attempt.defect, self._clock
+        report = replace(
+            attempt.report, _partition=restored_partition(chain, attempt.report._partition)
+        )
+        if report.status == "infeasible" and (
+            conflict := written_conflict(chain, settings.tol, clock)
+        ):
+            report = replace(report, message=conflict.description)
+        if defect is None or (reduced := report.certificate) is None:
+            return replace(attempt, report=report)
+        clock = Clock(max(clock.remaining, 0.0) + _GRACE)
+        check = restored(chain, reduced, defect, settings.evidence, clock)
+        report = replace(report, certificate=check.certificate)
+        if reduced.evidence is None:
+            message = f"{report.message}{_unchecked(chain)}"
+            return Attempt(chain, replace(report, message=message), defect)
+        status = status_of(check.certificate, settings.evidence)
+        remark = _free_level(chain) + report.message.removeprefix(reduced.message) if status else ""
+        message = check.certificate.message + remark
+        return Attempt(
+            chain, replace(report, status=status or "stalled", message=message), defect, check
+        )
+
+
+def _may_be_zero(chain: Presolved) -> bool:
+    return (level := chain.first(Level)) is not None and level.may_be_zero
+
+
+def _unchecked(chain: Presolved) -> str:
+    if (surplus := chain.last(Surplus)) is None:
+        return ""
+    names = listing(surplus.dropped, lambda j: str(surplus.source.structure.labels.condition(j)))
+    return f" There are more rows than variables, and it was solved without {names}."
+
+
+def _free_level(chain: Presolved) -> str:
+    if (level := chain.first(Level)) is None:
+        return ""
+    return (
+        f" The level is not determined: {listed(level.source, level.scaling)} can be scaled "
+        "together, and their sum was kept as it started. Fix one of them to choose it."
+    )
