@@ -5,11 +5,12 @@ With a convex Lagrangian L, every feasible y has f(x, y) >= L'(x) . (y - x) - mu
 
 import numpy as np
 
+from pyomo_ep.convexity.assessment import Assessment
 from pyomo_ep.core.arrays import Array, finite_or
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.gaps.routes import lowest_points
-from pyomo_ep.verification.residual import Defect
+from pyomo_ep.verification.residual import Defect, measure
 
 # An error of this share of a condition's slopes is the rounding of x. More may hide a gain along a
 # direction in which the slopes cancel, as those of a penalty do.
@@ -18,6 +19,22 @@ _ROUNDING = 1e-12
 _NEGLIGIBLE = 1e-9
 _PROBE = 1e-3  # of the lengths: the step over which the slopes must be borne out
 _SPIKE = 1e3  # a tangent this much steeper than that secant is beside a pole
+
+
+def without_idle_multipliers(
+    problem: Problem, defect: Defect, rules: Assessment, tol: float
+) -> Defect:
+    """With 0 for the tiny multipliers of non-convex rows, if the conditions then still hold.
+
+    Such a row leaves the Lagrangian, which may be convex without it.
+    """
+    rows, z = slice(problem.n, problem.n + problem.structure.m), defect.z.copy()
+    is_idle = rules.doubtful_rows(z[rows]) & (np.abs(z[rows]) <= tol * defect.lengths[rows])
+    if not is_idle.any():
+        return defect
+    z[rows][is_idle] = 0.0
+    without = measure(problem, z, defect.lengths[: problem.n])
+    return without if without.residual <= tol else defect
 
 
 def unsettled(problem: Problem, defect: Defect) -> tuple[Array, Array]:

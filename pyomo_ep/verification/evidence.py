@@ -50,16 +50,15 @@ class Examination:
     ) -> None:
         self._problem, self._defect, self._tol, self._asked = problem, defect, tol, asked
         self._clock, self._seed, self._structure = clock, seed, problem.structure
-        self._x, n, m = problem.clip(defect.x), problem.n, problem.structure.m
+        self._x, n = problem.clip(defect.x), problem.n
         self._is_stationary = defect.residual <= tol
         self._rules = by_rules(problem, self._x)
-        multipliers = defect.z[n : n + m]
         self._multipliers = None
         if self._is_stationary:
-            is_priced = np.abs(multipliers) > tol * defect.lengths[n : n + m]
-            self._multipliers = np.where(is_priced, multipliers, 0.0)
+            dual = duality.without_idle_multipliers(problem, defect, self._rules, tol)
+            self._multipliers = dual.z[n : n + problem.structure.m]
             self._doubtful_rows = self._rules.doubtful_rows(self._multipliers)
-            self._unsettled, self._spikes = duality.unsettled(problem, defect)
+            self._unsettled, self._spikes = duality.unsettled(problem, dual)
         else:
             self._doubtful_rows = self._rules.rows != PROVEN
             self._unsettled, self._spikes = defect.errors > 0, np.ones(n, bool)

@@ -10,8 +10,8 @@ from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
 
 _SAMPLE_WORK = 200_000  # samples times the nodes of the part
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
-_SCAN_WORK, _MOST_SCAN_WORK = 1_000_000, 400_000_000  # the same for moves of one variable
-_LEAST_SCANNED = 5  # values of each variable
+_SCAN_WORK, _MOST_SCAN_WORK = 2_000_000, 400_000_000  # the same for moves of one variable
+_LEAST_SCANNED, _MOST_SCANNED = 5, 1024  # values of each variable
 _MOST_SCAN_STARTS = 3
 _PROJECTED_SAMPLES = 256  # each costs a QP
 _MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
@@ -19,6 +19,7 @@ _FARTHEST = 15  # powers of ten along an unbounded direction; beyond them a doub
 _STARTS = 32  # of the gradient method, in each of its rounds
 _ROUNDS = 3  # the later ones start around the best reply so far
 _STEPS = 40
+_RELAXED_WORK = 50_000  # descents of the Lagrangian times the nodes of the part
 _SOLVE_WORK = 6000  # local solves times the nodes of the part
 _LEAST_SOLVES, _MOST_SOLVES = 4, 16
 _NEAR_ENOUGH = 10.0  # widths of the box
@@ -26,6 +27,11 @@ _NUDGE = 30.0  # times sqrt(tol): far enough for a solver to feel the slope
 _CONVERGED = 1e-7  # a step, as a share of the box
 
 Projection = Callable[[Array], Array]
+Evaluation = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def _affordable(work: int, alone: Unilateral, least: int, most: int) -> int:
+    return min(max(work // len(alone.part.nodes), least), most)
 
 
 def needs_solver(alone: Unilateral) -> bool:
@@ -39,15 +45,15 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
 
     That is so if the part is too large to scan, or too few of the local solves ended well.
     """
-    size = len(alone.part.nodes)
-    count = int(clip(np.array(_SAMPLE_WORK // size), _LEAST_SAMPLES, _MOST_SAMPLES))
-    if _LEAST_SCANNED * alone.problem.n * size > _MOST_SCAN_WORK:
+    count = _affordable(_SAMPLE_WORK, alone, _LEAST_SAMPLES, _MOST_SAMPLES)
+    if _LEAST_SCANNED * alone.problem.n * len(alone.part.nodes) > _MOST_SCAN_WORK:
         return None
     hints, structure = [*hints, *_scan(alone, rng)], alone.problem.structure
     if structure.m and not structure.nonlinear_rows.any():
         hints += piecewise_starts(alone)
     if needs_solver(alone):
-        return _by_solver(alone, _samples(alone, alone.x, count, rng), hints)
+        samples = _samples(alone, alone.x, count, rng)
+        return _by_solver(alone, samples, hints + _relaxed_minima(alone, samples))
     project = _projection(alone)
     count = min(count, _PROJECTED_SAMPLES) if structure.m else count
     reached, centre = alone.x[None], alone.x
@@ -56,7 +62,7 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
         lowest = np.argsort(-alone.gains(samples), kind="stable")[: _STARTS // 2]
         chosen = np.unique([*range(len(hints)), *lowest, *rng.choice(len(samples), _STARTS // 2)])
         starts = np.unique(samples[chosen], axis=0)
-        reached = np.vstack([reached, _gradient_descent(alone, starts, project)])
+        reached = np.vstack([reached, _gradient_descent(alone, starts, alone.evaluate, project)])
         best = reached[np.argmax(np.where(alone.is_far(reached), alone.gains(reached), 0.0))]
         # Rows make many vertices, and a descent seldom leaves the first that it meets.
         if not structure.m and np.allclose(best, centre, np.sqrt(alone.tol)):
@@ -81,7 +87,7 @@ def _scan(alone: Unilateral, rng: np.random.Generator) -> list[Array]:
     They are ranked by the Lagrangian, which charges a move for what the rows will undo.
     """
     (lower, upper), x, n = alone.box, alone.x, alone.problem.n
-    count = int(clip(np.array(_SCAN_WORK // (n * len(alone.part.nodes))), _LEAST_SCANNED, 64))
+    count = _affordable(_SCAN_WORK // n, alone, _LEAST_SCANNED, _MOST_SCANNED)
     reach = 10 ** rng.uniform(-1, 3, (count, n)) * alone.lengths
     low, high = finite_or(lower, x - reach), finite_or(upper, x + reach)
     shares = (np.arange(count)[:, None] - rng.random((count, n))) / (count - 2)
@@ -148,10 +154,12 @@ def _projection(alone: Unilateral) -> Projection:
     return lambda points: np.array([nearest(point) for point in points])
 
 
-def _gradient_descent(alone: Unilateral, points: Array, project: Projection) -> Array:
+def _gradient_descent(
+    alone: Unilateral, points: Array, evaluate: Evaluation, project: Projection
+) -> Array:
     """Projected gradient steps of Barzilai and Borwein's lengths, from all points at once."""
     metric, points = _widths(alone) ** 2, points.copy()
-    costs, gradients, _ = alone.evaluate(points)
+    costs, gradients, _ = evaluate(points)
     gradients = clip(np.nan_to_num(gradients), -1e100, 1e100)
     lengths = 0.1 / np.maximum(np.abs(gradients * np.sqrt(metric)).max(axis=1), 1e-100)
     active = np.flatnonzero(costs < np.inf)
@@ -163,7 +171,7 @@ def _gradient_descent(alone: Unilateral, points: Array, project: Projection) -> 
         limit = 10 * np.maximum(np.sqrt(metric), np.abs(points[active]))
         steps /= np.maximum(1.0, (np.abs(steps) / limit).max(axis=1, keepdims=True))
         trials = clip(project(points[active] - steps), -(10.0**_FARTHEST), 10.0**_FARTHEST)
-        new_costs, new_gradients, excess = alone.evaluate(trials)
+        new_costs, new_gradients, excess = evaluate(trials)
         new_gradients = clip(np.nan_to_num(new_gradients), -1e100, 1e100)
         steps = trials - points[active]
         is_lower = (new_costs < costs[active]) & (excess <= ROW_NOISE * (1 + largest(trials)))
@@ -178,11 +186,23 @@ def _gradient_descent(alone: Unilateral, points: Array, project: Projection) -> 
     return points
 
 
+def _relaxed_minima(alone: Unilateral, samples: Array) -> list[Array]:
+    """The lowest that descents of the Lagrangian reach in the box, if it is below the point.
+
+    A better reply is lower in the Lagrangian too, and these descents need no solver.
+    """
+    starts = samples[: _affordable(_RELAXED_WORK, alone, _LEAST_SOLVES, _STARTS)]
+    ends = _gradient_descent(alone, starts, alone.relaxed, lambda u: clip(u, *alone.box))
+    is_near = (np.abs(ends - alone.x) / _widths(alone)).max(axis=1) < _NEAR_ENOUGH
+    values = np.where(is_near & alone.is_far(ends), alone.lagrangian(ends), np.inf)
+    return [ends[np.argmin(values)]] if values.min() < alone.lagrangian(alone.x[None])[0] else []
+
+
 def _by_solver(alone: Unilateral, samples: Array, hints: list[Array]) -> Array | None:
     """The solver brings each start to the rows, equalities included."""
     costs, _, excess = alone.evaluate(samples)
     usable = np.flatnonzero(np.isfinite(costs + excess) & alone.is_far(samples))
-    count = int(clip(np.array(_SOLVE_WORK // len(alone.part.nodes)), _LEAST_SOLVES, _MOST_SOLVES))
+    count = _affordable(_SOLVE_WORK, alone, _LEAST_SOLVES, _MOST_SOLVES)
     is_feasible = excess[usable] <= ROW_NOISE
     lowest = usable[np.lexsort((costs[usable], ~is_feasible))][: count // 4]
     # The rest move most variables, and stay within reach of a solver.
@@ -191,4 +211,5 @@ def _by_solver(alone: Unilateral, samples: Array, hints: list[Array]) -> Array |
     others = usable[np.argsort(~is_broad, kind="stable")][: count - len(lowest)]
     ends = [alone.descend(start) for start in (*hints, *samples[lowest], *samples[others])]
     solved = [end for end in ends if end is not None]
-    return np.vstack([samples[lowest], *solved]) if 4 * len(solved) >= max(len(ends), 1) else None
+    is_real = 4 * len(solved) >= max(len(ends), 1)
+    return np.vstack([*hints, samples[lowest], *solved]) if is_real else None

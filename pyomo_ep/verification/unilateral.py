@@ -1,7 +1,6 @@
 """One part of a block as an optimisation problem of its own, with everything else held."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +13,11 @@ from pyomo_ep.core.graph import Form, Graph, constant, scaled
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import Problem, Structure
 from pyomo_ep.core.statement import Statement
-from pyomo_ep.core.symbolic import Compiled, jacobian
+from pyomo_ep.core.symbolic import SX, Compiled, jacobian
 from pyomo_ep.gaps.oracle import Oracle
 from pyomo_ep.presolve.implied import reply_bounds
 from pyomo_ep.presolve.separable import Part
+from pyomo_ep.verification.lifting import LiftedSums
 from pyomo_ep.verification.residual import Defect
 from pyomo_ep.verification.rewriting import Rewriter
 from pyomo_ep.verification.witness import Candidate
@@ -81,11 +81,15 @@ class Unilateral:
         return Compiled([structure.y], [ca.densify(output) for output in outputs])
 
     @cached_property
-    def _values(self) -> Compiled:
+    def _priced_cost(self) -> SX:
         structure = self.problem.structure
         priced = ca.dot(ca.DM(self._prices), structure.rows) if structure.m else 0
-        outputs = [structure.trial_terms, structure.trial_terms + priced]
-        return Compiled([structure.y], [ca.densify(output) for output in outputs])
+        return ca.densify(structure.trial_terms + priced)
+
+    @cached_property
+    def _values(self) -> Compiled:
+        structure = self.problem.structure
+        return Compiled([structure.y], [ca.densify(structure.trial_terms), self._priced_cost])
 
     def costs(self, points: Array) -> Array:
         """They are infinite where undefined."""
@@ -94,6 +98,16 @@ class Unilateral:
     def lagrangian(self, points: Array) -> Array:
         """The cost with the rows at the point's multipliers. It is infinite where undefined."""
         return finite_or(self._values.batch(points)[1][:, 0], np.inf)
+
+    @cached_property
+    def _relaxed(self) -> Compiled:
+        y = self.problem.structure.y
+        return Compiled([y], [self._priced_cost, ca.densify(ca.gradient(self._priced_cost, y))])
+
+    def relaxed(self, points: Array) -> tuple[Array, Array, Array]:
+        """As `evaluate`, for the Lagrangian without any rows."""
+        values, gradients = self._relaxed.batch(points)
+        return finite_or(values[:, 0], np.inf), gradients, np.zeros(len(points))
 
     def along_axes(self, trials: Array, function: Callable[[Array], Array]) -> Array:
         """Entry (k, j) is `function` at the point with u[j] alone moved to trials[k, j]."""
@@ -140,10 +154,14 @@ class Unilateral:
     def descend(self, start: Array) -> Array | None:
         """A local minimum, or None if the solve failed."""
         self.clock.check()
-        problem, (least, most) = self.problem, self.box
+        problem, (least, most), lifted = self.problem, self.box, self._lifted
         reach = _REACH * np.maximum(1.0, np.maximum(np.abs(self.x), np.abs(start)))
         lower = np.where(least > -np.inf, problem.lower, self.x - reach)
         upper = np.where(most < np.inf, problem.upper, self.x + reach)
-        bounded = replace(problem, lower=lower, upper=upper, cache={})
-        u = Oracle(bounded, self.clock).attempt(self.x, 0.0, start).y
+        oracle = Oracle(lifted.problem(self.x, lower, upper), self.clock)
+        u = oracle.attempt(lifted.point(self.x), 0.0, lifted.point(start)).y[: problem.n]
         return problem.clip(u) if largest(u) < np.inf else None
+
+    @cached_property
+    def _lifted(self) -> LiftedSums:
+        return LiftedSums(self.problem.structure)

@@ -19,6 +19,7 @@ from pyomo_ep.verification import duality
 from pyomo_ep.verification.credit import confirmed, irreparable_row
 from pyomo_ep.verification.evidence import STRENGTH, Examination, Outcome
 from pyomo_ep.verification.explanation import first_order_fault, infeasibility
+from pyomo_ep.verification.lifting import long_sums
 from pyomo_ep.verification.residual import Defect, row_errors
 
 _MOST_SOLVED = 2000  # unknowns, up to which a wrong point's gap is solved for and not bounded
@@ -122,7 +123,11 @@ def _gap(problem: Problem, defect: Defect, outcome: Outcome, tol: float, clock: 
         return max(bound, 0.0) + 0.0
     if set(structure.kinds) <= {"vi"} and not structure.m:
         return bound
-    if len(defect.z) <= _MOST_SOLVED and clock.remaining > 0:
+    nodes = structure.nodes
+    is_cheap = len(defect.z) <= _MOST_SOLVED and not long_sums(
+        nodes.graph, nodes.trial_terms + nodes.rows, nodes.y
+    )
+    if is_cheap and clock.remaining > 0:
         with contextlib.suppress(OutOfTime):
             return float(np.fmax(Oracle(problem, clock).attempt(x, 1.0).value, least))
     return bound if outcome.convexity == PROVEN else max(least, 0.0) if reply else np.nan

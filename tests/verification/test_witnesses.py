@@ -49,6 +49,10 @@ def _penalty(weight):
 
 
 REFUTED = {
+    "a huge multiplier on a row without a slope": (
+        lambda: optimiser(lambda x: x[0], [(-1, 1)], [2e-17], lambda x: [-0.8 * x[0] ** 2 <= 0]),
+        1,
+    ),
     "a steep set-up cost": (
         lambda: lone_player(lambda q: 9 * q / (q + 1e-8) - 5 * q, (0, 4), 0),
         11,
