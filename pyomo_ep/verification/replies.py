@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -81,8 +81,11 @@ class Replies:
         ):
             found.gains[part] = max(found.gains.get(part, 0.0), gain)
 
-    def _offer(self, alone: Unilateral, points: Array) -> None:
-        """The best points, and the best at each distance: a far one's gain may be rounding."""
+    def _offer(self, alone: Unilateral, points: Array) -> bool:
+        """Whether the part has a witness, after judging the best point at each distance.
+
+        The best of all may be so far that its gain is rounding.
+        """
         gains, part = alone.gains(points), alone.part
         self.findings.gains.setdefault(part, 0.0)
         decades = np.floor(np.log10(np.abs((points - alone.x) / alone.lengths).max(axis=1)) / 3)
@@ -90,6 +93,7 @@ class Replies:
         leading = order[np.sort(np.unique(decades[order], return_index=True)[1])]
         for k in leading[:_MOST_JUDGED]:
             self._judge(part, alone.reply(points[k]), float(gains[k]))
+        return part in self.findings.witnesses
 
     def by_descent(self, part: Part) -> bool:
         """One local solve from the point. False if it failed."""
@@ -179,9 +183,8 @@ class Replies:
         if bounding is not None and self._closes(alone, bounding, _FIRST_EFFORT):
             return "proof"
         hints = [alone.x, *([] if bounding is None else [bounding.best, *bounding.hints(2)])]
-        found = search(alone, hints[int(needs_solver(alone)) :], np.random.default_rng(self._seed))
-        if found is not None:
-            self._offer(alone, found)
+        rng, offer = np.random.default_rng(self._seed), partial(self._offer, alone)
+        is_searched = search(alone, hints[int(needs_solver(alone)) :], rng, offer)
         if bounding is not None and not self.findings.witnesses:
             if self._closes(alone, bounding, min(_PART_EFFORT, self._effort)):
                 return "proof"
@@ -190,7 +193,7 @@ class Replies:
         if part in self.findings.witnesses and not needs_solver(alone):
             self._sharpen(alone)
         self._unclosed[part] = alone, bounding
-        return None if found is None else "search"
+        return "search" if is_searched else None
 
     def _sharpen(self, alone: Unilateral) -> None:
         """The gradient method may have stopped short of the best reply."""

@@ -22,11 +22,14 @@ _STEPS = 40
 _RELAXED_WORK = 50_000  # descents of the Lagrangian times the nodes of the part
 _SOLVE_WORK = 6000  # local solves times the nodes of the part
 _LEAST_SOLVES, _MOST_SOLVES = 4, 16
+_LEAST_SOLVED = 0.25  # the share of the local solves that must end well
+_WAY = np.linspace(0.05, 1.0, 20)  # shares of the way from the point to a hint
 _NEAR_ENOUGH = 10.0  # widths of the box
 _NUDGE = 30.0  # times sqrt(tol): far enough for a solver to feel the slope
 _CONVERGED = 1e-7  # a step, as a share of the box
 
 Projection = Callable[[Array], Array]
+Offer = Callable[[Array], bool]  # takes a point a row, and says whether there is a witness
 Evaluation = Callable[[Array], tuple[Array, Array, Array]]
 
 
@@ -40,20 +43,20 @@ def needs_solver(alone: Unilateral) -> bool:
     return bool(structure.m and (structure.n > _MOST_PROJECTED or structure.nonlinear_rows.any()))
 
 
-def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> Array | None:
-    """The points that the descents reached, a row each. None if there was no real search.
+def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator, offer: Offer) -> bool:
+    """Offers the points that the descents reach. False if there was no real search.
 
     That is so if the part is too large to scan, or too few of the local solves ended well.
     """
     count = _affordable(_SAMPLE_WORK, alone, _LEAST_SAMPLES, _MOST_SAMPLES)
     if _LEAST_SCANNED * alone.problem.n * len(alone.part.nodes) > _MOST_SCAN_WORK:
-        return None
+        return False
     hints, structure = [*hints, *_scan(alone, rng)], alone.problem.structure
     if structure.m and not structure.nonlinear_rows.any():
         hints += piecewise_starts(alone)
     if needs_solver(alone):
         samples = _samples(alone, alone.x, count, rng)
-        return _by_solver(alone, samples, hints + _relaxed_minima(alone, samples))
+        return _by_solver(alone, samples, hints + _relaxed_minima(alone, samples), offer)
     project = _projection(alone)
     count = min(count, _PROJECTED_SAMPLES) if structure.m else count
     reached, centre = alone.x[None], alone.x
@@ -68,7 +71,8 @@ def search(alone: Unilateral, hints: list[Array], rng: np.random.Generator) -> A
         if not structure.m and np.allclose(best, centre, np.sqrt(alone.tol)):
             break
         centre, hints = best, []
-    return reached
+    offer(reached)
+    return True
 
 
 def nudged(alone: Unilateral, directions: list[Array]) -> Array:
@@ -198,7 +202,7 @@ def _relaxed_minima(alone: Unilateral, samples: Array) -> list[Array]:
     return [ends[np.argmin(values)]] if values.min() < alone.lagrangian(alone.x[None])[0] else []
 
 
-def _by_solver(alone: Unilateral, samples: Array, hints: list[Array]) -> Array | None:
+def _by_solver(alone: Unilateral, samples: Array, hints: list[Array], offer: Offer) -> bool:
     """The solver brings each start to the rows, equalities included."""
     costs, _, excess = alone.evaluate(samples)
     usable = np.flatnonzero(np.isfinite(costs + excess) & alone.is_far(samples))
@@ -209,7 +213,13 @@ def _by_solver(alone: Unilateral, samples: Array, hints: list[Array]) -> Array |
     distances = np.abs(samples[usable] - alone.x) / _widths(alone)
     is_broad = (np.mean(distances > 0, axis=1) > 0.5) & (distances.max(axis=1) < _NEAR_ENOUGH)
     others = usable[np.argsort(~is_broad, kind="stable")][: count - len(lowest)]
-    ends = [alone.descend(start) for start in (*hints, *samples[lowest], *samples[others])]
-    solved = [end for end in ends if end is not None]
-    is_real = 4 * len(solved) >= max(len(ends), 1)
-    return np.vstack([*hints, samples[lowest], *solved]) if is_real else None
+    starts, solved = [*hints, *samples[lowest], *samples[others]], 0
+    # An interior method may leave the basin of a hint, which a part of the way to it is still in.
+    ways = [alone.x + _WAY[:, None] * (hint - alone.x) for hint in hints]
+    offer(alone.problem.clip(np.vstack([*ways, samples[lowest], alone.x])))
+    for start in starts:
+        if (end := alone.descend(start)) is not None:
+            solved += 1
+            if offer(end[None]) and alone.problem.n > _MOST_PROJECTED:  # further solves are dear
+                return True
+    return solved >= _LEAST_SOLVED * max(len(starts), 1)

@@ -259,6 +259,28 @@ def test_set_up_costs_reach_the_best_choice_of_plants(seed):
     assert pyo.value(m.player.cost) == approx(least)
 
 
+@pytest.mark.parametrize("budget", [15, 25])
+def test_two_goods_that_pay_only_together_are_found_among_many(budget):
+    m = optimiser(
+        lambda x: sum(x) - x[3] * x[17] / 2,
+        [(0, 10)] * 150,
+        [0] * 150,
+        lambda x: [sum(x) <= budget],
+    )
+    assert gain_by_pyomo(m, ep.verify(m).witness) > 1
+
+
+def test_a_long_sum_in_a_square_hides_no_better_well():
+    m = optimiser(
+        lambda x: sum(map(_two_wells, x)) + 1e-6 * sum(x) ** 2,
+        [(-2, 2)] * 200,
+        [-1] * 199 + [1],
+        lambda x: [sum(x) <= 0],
+    )
+    solved(m)
+    assert max(values(m.x)) < 0
+
+
 def _two_wells(x):
     return (x**2 - 1) ** 2 + 0.3 * x
 
