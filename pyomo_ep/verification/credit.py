@@ -19,6 +19,7 @@ from pyomo_ep.presolve.implied import implied_bounds
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
 _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1
+_UNDERFLOW = 1e-150  # a value whose square is lost counts as 0
 _MOST_UNDETERMINED = 100.0  # the length of an undetermined variable: it covers rounding up to 1e10
 _WEAKEST = 1e-3  # the singular value, and the share of a variable, that still count as determined
 _ROUNDING = 1e-11  # a row's error that needs no move
@@ -36,24 +37,30 @@ def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
 def _in_own_units(problem: Problem, defect: Defect, tol: float) -> Array:
     """A condition must hold to sqrt(tol) of its terms: here, or with negligible values at 0.
 
-    So 1e-9 passes as the root of x, and 0 does not as the root of x - 3e-7.
+    So 1e-9 passes as the root of x, and 0 does not as the root of x - 3e-7. A small value is not
+    negligible if some condition needs it, as a demand needs the prices in it.
     """
     n, z, coarse = problem.n, defect.z, np.sqrt(tol)
-    if defect.residual <= coarse * _LEAST_LENGTH:
+    lengths, is_small = defect.lengths[:n], np.abs(z) <= coarse * defect.lengths
+    if defect.residual <= coarse * _LEAST_LENGTH and not np.any(z[:n][is_small[:n]]):
         return defect.errors
 
-    def own(point: Array) -> Defect:
-        lengths = defect.lengths[:n]
-        shortest = np.maximum(np.abs(point[:n]), _LEAST_LENGTH * lengths)
-        return measure(problem, point, np.minimum(lengths, shortest))
+    def with_zeros(is_zero: Array) -> Defect:
+        point = np.where(is_zero, 0.0, z)
+        point[:n] = np.where(is_zero[:n], problem.clip(point[:n]), point[:n])
+        own = np.maximum(np.abs(point[:n]), _LEAST_LENGTH * lengths * is_zero[:n])
+        return measure(problem, point, np.minimum(lengths, own))
 
-    errors = own(z).errors
-    if largest(errors) > coarse:
-        snapped = np.where(np.abs(z) <= coarse * defect.lengths, 0.0, z)
-        snapped[:n] = problem.clip(snapped[:n])
-        at_zero = own(snapped)
-        # A condition that is infinite at 0, as a logarithm is, has its root on the way there.
-        errors = np.minimum(errors, np.where(np.isfinite(at_zero.value), at_zero.errors, 0.0))
+    here = with_zeros(np.abs(z) < _UNDERFLOW)
+    if here.residual <= coarse:
+        return defect.errors
+    there = with_zeros(is_small)
+    if np.any(is_broken := (here.errors <= coarse) & (there.errors > coarse)):
+        weights = is_broken / np.append(here.scales, here.row_scales)
+        shares = kkt_system(problem).jacobian(z).column_magnitudes(weights) * np.abs(z)
+        there = with_zeros(is_small & ~(shares > coarse))
+    # A condition that is infinite at 0, as a logarithm is, has its root on the way there.
+    errors = np.minimum(here.errors, np.where(np.isinf(there.value), 0.0, there.errors))
     return np.where(errors > coarse, errors, defect.errors)
 
 

@@ -101,7 +101,7 @@ def _undefined_operation(problem: Problem, x: Array, root: int) -> str:
 
 
 def listed(problem: Problem, columns: Sequence[int] | Array) -> str:
-    names = ", ".join(map(problem.structure.labels.variable, columns[:_MOST_LISTED]))
+    names = ", ".join(dict.fromkeys(map(problem.structure.labels.variable, columns[:_MOST_LISTED])))
     more = len(columns) - _MOST_LISTED
     return f"{names} and {more} more" if more > 0 else names
 

@@ -150,6 +150,17 @@ def test_tiny_units_and_drift_get_no_credit():
     assert not ep.verify(drifted)
 
 
+@pytest.mark.parametrize("level", [1e-5, 1e-11, 1e-20])
+def test_prices_near_0_must_hold_their_ratios(level):
+    """A demand needs p0 = 2 p1. The zero-profit condition holds there only at a cost of 2."""
+
+    def market(cost):
+        start = [2 * level, level]
+        return vi(lambda p: [p[0] / p[1] - 2, cost * p[1] - p[0]], [(None, None)] * 2, start)
+
+    assert ep.verify(market(2)) and not ep.verify(market(3))
+
+
 @pytest.mark.parametrize("big", [1e7, 1e9])
 def test_a_big_m_excuses_no_violation(big):
     def rows(x):
