@@ -2,9 +2,11 @@
 
 import logging
 import weakref
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core import Block
+from pyomo.mpec import Complementarity
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.modeling.arguments import lineage, members
@@ -21,6 +23,7 @@ _warned: "weakref.WeakSet[Any]" = weakref.WeakSet()  # nested blocks, each warne
 def order_moves(found: "Declarations") -> None:
     """Fill in each player's `followers`, and check the order of moves and the paired duals."""
     present = {id(declared.block) for declared in found.blocks}
+    present |= set(map(id, found.complementarities))
     for declared in found.blocks:
         if isinstance(declared.block, PlayerData):
             declared.followers = _followers(declared.block, present)
@@ -33,17 +36,17 @@ def order_moves(found: "Declarations") -> None:
 
 
 def _followers(leader: PlayerData, present: set[int]) -> list[Any]:
+    """The blocks and the Complementarity conditions that it names, or that are inside those."""
     followers = {}
-    for named in (member for given in leader._followers for member in members(given)):
-        blocks = [named]
-        if not isinstance(named, OwningBlock):
-            blocks = [b for b in named.component_data_objects(Block) if isinstance(b, OwningBlock)]
-        if not blocks:
+    for named in (_current(member) for given in leader._followers for member in members(given)):
+        held = list(_held(named, leader if isinstance(named, OwningBlock) else None))
+        if not held:
             raise ModelError(
                 f"{leader.name} anticipates {named.name}, which holds no Player, "
-                "VariationalInequality or Bifunction. Declare the follower as one of these."
+                "VariationalInequality, Bifunction or Complementarity. Declare the follower as "
+                "one of these."
             )
-        for block in blocks:
+        for block in held:
             if id(block) in present:
                 followers[id(block)] = block
             elif all(home.active for home in lineage(block)):
@@ -52,6 +55,21 @@ def _followers(leader: PlayerData, present: set[int]) -> list[Any]:
                     "being solved. Solve a model that holds both, or deactivate the follower."
                 )
     return list(followers.values())
+
+
+def _current(block: Any) -> Any:
+    """Pyomo builds an indexed block's member twice if an earlier member's rule has read it."""
+    component = block.parent_component()
+    return block if component is None else component._data.get(block._index, block)
+
+
+def _held(block: Any, skipped: Any) -> Iterator[Any]:
+    if isinstance(block, OwningBlock) or block.ctype is Complementarity:
+        yield block
+    if block.ctype is Block:
+        for inner in block.component_data_objects((Block, Complementarity), descend_into=False):
+            if inner is not skipped:
+                yield from _held(inner, skipped)
 
 
 def _refuse_third_level(leader: Any, followers: dict[int, list[Any]]) -> None:

@@ -10,6 +10,8 @@ from pyomo_ep.algorithms.automatic import solve_automatically
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.equilibrium import examine, solve_with_leaders
 from pyomo_ep.algorithms.leaders.joint import joint_system, solve_jointly
+from pyomo_ep.algorithms.leaders.mpec import Mpec
+from pyomo_ep.algorithms.leaders.pieces import reduced_costs
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
@@ -27,6 +29,7 @@ from pyomo_ep.translate.hierarchy import translate_hierarchy
 from pyomo_ep.translate.leaders import HasLeaders
 from pyomo_ep.translate.translation import Translation, translate
 from pyomo_ep.verification.conflict import crossed_bounds
+from pyomo_ep.verification.residual import Defect
 from pyomo_ep.verification.verdict import Verdict
 
 
@@ -92,10 +95,22 @@ def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
         return Answer(report)
     certificate = read.for_user(report.certificate, defect.z)
     report = replace(report, certificate=certificate)
+    point = Point(translation, defect.z, _slopes(read, defect))
     if report.status in SUCCESSES:
-        translation.last_solution = Point(translation, defect.z, defect.value)
+        translation.last_solution = point
     is_feasible = report.status in SUCCESSES or certificate.infeasibility <= config.tol
-    return Answer(report, Point(translation, defect.z, defect.value), report.gap, is_feasible)
+    return Answer(report, point, report.gap, is_feasible)
+
+
+def _slopes(read: _Model, defect: Defect) -> Array:
+    """With the leaders' reduced costs, which take the followers' response into account."""
+    problem, slopes, w = read.problem, defect.value.copy(), defect.z
+    is_on_bound = (w[: problem.n] <= problem.lower) | (w[: problem.n] >= problem.upper)
+    for leader in read.hierarchy.leaders:
+        if (is_held := is_on_bound[leader.columns]).any() and np.isfinite(w).all():
+            found = reduced_costs(Mpec.of(read.hierarchy, problem, leader, w))
+            slopes[leader.columns[is_held]] = found[is_held]
+    return slopes
 
 
 def _examined(

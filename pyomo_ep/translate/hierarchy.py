@@ -87,13 +87,29 @@ def _add_constraint(assembly: Assembly, condition: Any) -> None:
     assembly.terms[-1].pairs.append((helper, value))
 
 
-def _hierarchy(translation: Translation, found: Declarations) -> Hierarchy:
+def _anticipated(found: Declarations) -> dict[int, list[int]]:
+    """Each leader's followers, as terms. The one after the blocks' has all free conditions."""
     position = {id(declared.block): k for k, declared in enumerate(found.blocks)}
-    anticipated = {
-        k: [position[id(block)] for block in declared.followers]
-        for k, declared in enumerate(found.blocks)
-        if declared.followers
-    }
+    taken = {id(condition) for _, condition in _constraints(found)}
+    free = [condition for condition in found.complementarities if id(condition) not in taken]
+    anticipated = {}
+    for k, declared in enumerate(found.blocks):
+        named = set(map(id, declared.followers))
+        terms = [position[id(block)] for block in declared.followers if id(block) in position]
+        known, unknown = ([c for c in free if (id(c) in named) == side] for side in (True, False))
+        if known and unknown:
+            raise ModelError(
+                f"{declared.block.name} anticipates {known[0].name} but not {unknown[0].name}, and "
+                "a model's Complementarity conditions are one system. Anticipate them all, or "
+                "declare one of the two with VariationalInequality.pair()."
+            )
+        if terms or known:
+            anticipated[k] = terms + [len(found.blocks)] * bool(known)
+    return anticipated
+
+
+def _hierarchy(translation: Translation, found: Declarations) -> Hierarchy:
+    anticipated = _anticipated(found)
     following = {block for blocks in anticipated.values() for block in blocks}
     columns = {
         id(c.source if c.var is None else c.var): j for j, c in enumerate(translation.columns)

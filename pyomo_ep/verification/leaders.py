@@ -157,6 +157,9 @@ class Judge:
         if fault is None and len(findings) == len(hierarchy.leaders):
             found = [*(part.evidence for part in parts), *(each.evidence for each in findings)]
             evidence = min(found, key=STRENGTH.index, default="proof")
+        message = verdict_message(fault, evidence, self._evidence)
+        if fault is None and evidence is None:
+            message = "Not verified: the point is feasible, but the leaders' test did not end."
         x = w[: problem.n]
         violations = [choices.fault(w, self.clock)[1] for choices in self.choices.values()]
         violations += [largest(x - problem.clip(x)), *(part.infeasibility for part in parts)]
@@ -168,7 +171,7 @@ class Judge:
             regret=ByName(regret | {k: v for part in parts for k, v in part.regret.items()}),
             convexity=max([part.convexity for part in parts], key=NAMES.index, default="proven"),
             tol=self._tol,
-            message=verdict_message(fault, evidence, self._evidence),
+            message=message,
             evidence=evidence,
             witness=witness,
         )

@@ -47,12 +47,16 @@ def _lead_alone(run: LeaderRun) -> None:
     reply.descend()
     reply.confirm(run.settings.evidence)
     if reply.incumbent.best is None and reply.evidence == "proof":
-        raise Stop("infeasible", f"No choice of {name} has a response that meets its constraints.")
+        raise Stop(
+            "infeasible",
+            f"At every choice of {name}, either its followers have no equilibrium or their "
+            "response breaks its constraints.",
+        )
     if reply.incumbent.best is None:
         raise Stop(
             "stalled",
-            f"No choice of {name} was found whose response meets its constraints. Check them, or "
-            "try other starting values.",
+            f"No choice of {name} was found at which its followers have an equilibrium that meets "
+            "its constraints. Check both, or try other starting values.",
         )
     if reply.incumbent.is_unbounded:
         far = run.problem.structure.labels.variable(

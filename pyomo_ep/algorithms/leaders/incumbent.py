@@ -6,7 +6,7 @@ import numpy as np
 from pyomo_ep.algorithms.leaders.cuts import reply_cut
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
-from pyomo_ep.algorithms.leaders.mpec import Mpec
+from pyomo_ep.algorithms.leaders.mpec import FAR, Mpec
 from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, guess, relax, walk
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.hierarchy import Leader
@@ -107,6 +107,8 @@ class Incumbent:
                 continue  # not even a cut with a margin moved it
             refuted.append(x)
             start, reply = w.copy(), verdict.better
+            if reply is not None and largest(reply / mpec.lengths(w)[game.columns]) >= FAR:
+                continue  # a follower who runs off has no response here
             if reply is not None:
                 block = int(game.structure.owner[np.argmax(np.abs(reply - w[game.columns]))])
                 cut, is_valid = reply_cut(run.reactions, game, run.problem, w, block, reply)

@@ -115,6 +115,16 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
     return best if is_no_worse and mpec.breach(best.v) <= _FEASIBLE else None
 
 
+def reduced_costs(mpec: Mpec) -> Array:
+    """The slopes of f + multipliers . h in the leader's variables at `mpec.w`, in the model's units."""
+    u, count = clip(mpec.lift(mpec.w), *mpec.box), len(mpec.formulation.leader.columns)
+    exact = sharpen(mpec, guess(mpec, u), mpec.piece(u))
+    if exact is None:
+        return np.full(count, np.nan)
+    slopes = mpec.evaluate(exact.v)[1] + mpec.jacobian(exact.v).T @ exact.multipliers
+    return (slopes * mpec.units.cost / mpec.units.columns)[:count]
+
+
 def settle(run: Run, mpec: Mpec, u: Array, box: Box) -> Solution | None:
     """A local minimum on one piece, to rounding; a far point if the cost has no lower bound."""
     found = minimise(run, mpec, u, box)

@@ -16,7 +16,7 @@ from pyomo_ep.algorithms.leaders.relaxations import Node
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 
 _SAMPLES = 32  # choices whose response is computed
-_MOST_UNANSWERED = 0.5  # the share of them that may stay unknown, in a search that counts
+_MOST_UNANSWERED = 16  # of these responses may stay unknown, in a search that counts
 _DESCENTS = 6  # from the best of them
 _RELAXATIONS = 6  # from points anywhere
 _NODES = 40  # of the tree
@@ -44,9 +44,11 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
     with local minima for bounds. Then it changes one choice at a time, and descends from there.
     """
     centre = origin if incumbent.best is None else incumbent.best.w
-    points, before = _scattered(incumbent.mpec, centre, _SAMPLES, run.rng), run.unanswered
-    responses = [respond(run, incumbent.leader.followers, w) for w in points]
-    is_blind = run.unanswered - before > _MOST_UNANSWERED * _SAMPLES
+    responses, limit = [], run.unanswered + _MOST_UNANSWERED
+    for w in _scattered(incumbent.mpec, centre, _SAMPLES, run.rng):
+        responses.append(respond(run, incumbent.leader.followers, w))
+        if is_blind := run.unanswered > limit:
+            break
     for w in _promising(run, incumbent, [w for w in responses if w is not None]):
         _descend(run, incumbent, w)
     for w in _scattered(incumbent.mpec, centre, _RELAXATIONS, run.rng):
