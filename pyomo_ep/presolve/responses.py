@@ -50,7 +50,9 @@ def substitute_responses(hierarchy: Hierarchy, problem: Problem) -> Substituted 
     if not hierarchy.leaders:
         return None
     following = hierarchy.followers.columns
-    is_restricted = (problem.lower > problem.binding_lower) | (problem.upper < problem.binding_upper)
+    is_restricted = (problem.lower > problem.binding_lower) | (
+        problem.upper < problem.binding_upper
+    )
     if is_restricted[following].any():  # such a bound limits the leaders, and clips no response
         return None
     limits = zip(

@@ -155,7 +155,9 @@ class Tree:
         violations = np.where(is_open, np.minimum(a, b), -1.0)
         holds = not np.any(violations > _HOLDS)
         is_exact = node.errors is None or not node.errors.any()
-        if holds and node.bound.value > -np.inf and not is_exact:
+        # On a smaller piece a quadratic cost is often convex, or concave in few directions.
+        prefers_pairs = form.is_quadratic and is_open.any()
+        if holds and node.bound.value > -np.inf and not (is_exact or prefers_pairs):
             return self._divide(box, node.errors, u)
         if holds and (node.bound.value > -np.inf or not is_open.any()):
             self._incumbent.improve(mpec, guess(mpec, self._completed(u)))

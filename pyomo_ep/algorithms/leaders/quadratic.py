@@ -1,10 +1,11 @@
 """Convex bounds on a quadratic cost under linear rows.
 
 Each product a * b is 0 at a feasible point, so f + sum(weight * a * b) equals f there, whatever the
-weights. Often some weights make it convex where the rows hold, though f is not.
+weights. Often some weights make it convex where the rows hold, though f is not. Otherwise each of
+its concave directions is replaced by a secant.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ _ROUNDING = 1e-12  # relative to the largest of a matrix's singular values or en
 # near 1 cancels the leader's revenue against the followers' duality gap.
 _MODEL_WEIGHTS = (1.0, 2.0, 0.5)
 _RELATIVE_WEIGHTS = (16.0, 4.0, 1.0, 0.0, 0.25, 256.0)  # to the cost's own curvature
+_MOST_CONCAVE = 4  # directions with secants: each costs two LPs at every node
 _HEAVIEST = 1e3  # beyond it, the products' rounding errors could hide that curvature
 
 
@@ -72,6 +74,38 @@ class Convexifier:
                 curvature = curvature[:0, :0]
             return Convex(float(value), gradient, curvature, base, basis)
         return None
+
+    def under_secants(
+        self, box: Box, extent: Callable[[Array], tuple[float, float]]
+    ) -> tuple[Convex, Array] | None:
+        """A convex function below the cost, and how much each unknown's range loosens it.
+
+        Along an eigenvector z with the curvature -c, the term -c z^2 / 2 is at least its secant
+        -c ((low + high) z - low high) / 2. `extent` gives the range of a linear function of u.
+        """
+        base, basis = self._solutions(box)
+        curvatures, vectors = np.linalg.eigh(basis.T @ self._hessian @ basis)
+        noise = _ROUNDING * len(base) * largest(self._hessian)
+        concave = np.flatnonzero(curvatures < -noise)
+        if len(concave) > _MOST_CONCAVE:
+            return None
+        gradient = self._gradient + self._hessian @ base
+        value, errors = self._constant + base @ (self._gradient + gradient) / 2, np.zeros(len(base))
+        for k in concave:
+            # z = loading . (u - base), in which only the cost's nonlinear unknowns take part.
+            loading = self._hessian @ (basis @ vectors[:, k]) / curvatures[k]
+            low, high = np.array(extent(loading)) - loading @ base
+            if not np.isfinite(high - low):
+                return None
+            gradient = gradient + curvatures[k] * (low + high) / 2 * loading
+            value -= curvatures[k] * low * high / 2
+            reach = np.where(np.abs(loading) > _ROUNDING, np.abs(loading) * (box[1] - box[0]), 0.0)
+            errors += -curvatures[k] * (high - low) * reach if high > low else 0.0
+        curvature = (vectors * np.maximum(curvatures, 0.0)) @ vectors.T
+        is_linear = largest(curvature) <= noise
+        return Convex(
+            value, gradient, curvature[:0, :0] if is_linear else curvature, base, basis
+        ), errors
 
     def _solutions(self, box: Box) -> tuple[Array, Array]:
         """The rows hold, with the box's fixed unknowns, at base + basis @ t."""

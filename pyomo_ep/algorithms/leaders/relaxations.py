@@ -1,7 +1,7 @@
 """Lower bounds on a leader's cost over a box, with the pairs that are still open left out."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ep.algorithms.leaders.linear import Bound, solve_linear
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
-from pyomo_ep.algorithms.leaders.quadratic import Convexifier
+from pyomo_ep.algorithms.leaders.quadratic import Convex, Convexifier
 from pyomo_ep.core.arrays import Array, clip, finite_or
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
@@ -54,14 +54,28 @@ class Relaxation:
             feasible = self._linear(np.zeros(len(box[0])), box)
             if feasible.v is None:
                 return Node(feasible)
-            convex = self._convexify(box)
-            if convex is not None and convex.curvature.size:
-                found = convex.lowest(box)
-                return Node(Bound(found.value, feasible.v if found.v is None else found.v))
-            if convex is not None:
-                found, shift = self._linear(convex.gradient, box), convex.gradient @ convex.base
-                return Node(Bound(found.value + convex.value - float(shift), found.v))
+            if (convex := self._convexify(box)) is not None:
+                return Node(self._convex(convex, box, feasible.v))
+            if below := self._convexify.under_secants(box, partial(self._extent, box)):
+                bound = self._convex(below[0], box, feasible.v)
+                assert bound.v is not None
+                is_tight = self._mpec.evaluate(bound.v)[0] - bound.value <= _ROW_ERROR
+                return Node(bound, None if is_tight else below[1])
         return self._by_intervals(box)
+
+    def _convex(self, convex: Convex, box: Box, feasible: Array) -> Bound:
+        if convex.curvature.size:
+            found = convex.lowest(box)
+        else:
+            found = self._linear(convex.gradient, box)
+            found = Bound(
+                found.value + convex.value - float(convex.gradient @ convex.base), found.v
+            )
+        return Bound(found.value, feasible if found.v is None else found.v)
+
+    def _extent(self, box: Box, weights: Array) -> tuple[float, float]:
+        """The range of weights . u that the linear rows allow."""
+        return self._linear(weights, box).value, -self._linear(-weights, box).value
 
     def _linear(self, cost: Array, box: Box) -> Bound:
         return self._lowest(cost, self._matrix, (self._right, self._right), box)
@@ -77,8 +91,9 @@ class Relaxation:
     def tightened(self, box: Box, j: int) -> Box:
         """With the range of one unknown that the linear rows allow."""
         lower, upper, unit = box[0].copy(), box[1].copy(), 1.0 * (np.arange(len(box[0])) == j)
-        lower[j] = max(lower[j], self._linear(unit, box).value)
-        upper[j] = max(lower[j], min(upper[j], -self._linear(-unit, box).value))
+        least, most = self._extent(box, unit)
+        lower[j] = max(lower[j], least)
+        upper[j] = max(lower[j], min(upper[j], most))
         return lower, upper
 
     @cached_property
