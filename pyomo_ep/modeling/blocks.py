@@ -17,6 +17,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.visitor import replace_expressions
+from pyomo.mpec import Complementarity
 
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.modeling.arguments import (
@@ -100,8 +101,8 @@ class PlayerData(OwningBlock):
         Parameters
         ----------
         *blocks
-            Players, VariationalInequalities and Bifunctions: single, indexed, slices, or
-            iterables of these. A plain Block stands for all of them that it holds.
+            Players, VariationalInequalities, Bifunctions and Complementarity conditions: single,
+            indexed, slices, or iterables of these. A block stands for all of them that it holds.
 
         Raises
         ------
@@ -109,10 +110,11 @@ class PlayerData(OwningBlock):
             If anything else is given. Cycles and a third level are refused at the solve.
         """
         for block in flattened(blocks):
-            if getattr(block, "ctype", None) is not Block:
+            if getattr(block, "ctype", None) not in (Block, Complementarity):
                 raise ModelError(
                     f"{self.name}.anticipates() was given {block}, which is not a block. Pass "
-                    "Players, VariationalInequalities or Bifunctions, or iterables of these."
+                    "Players, VariationalInequalities, Bifunctions or Complementarity conditions, "
+                    "or iterables of these."
                 )
             self._followers += tuple(members(block)) if block.is_reference() else (block,)
 

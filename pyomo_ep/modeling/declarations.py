@@ -27,8 +27,9 @@ _READ = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Block, Complementarity)
 class Declared:
     """One block. `pairs` holds (Var, expression) in a VI, and (Var, trial Var) in a Bifunction.
 
-    `followers` holds the active blocks that a Player anticipates. `duals` holds a VI's pairs of a
-    Var that is not fixed and the Constraint whose dual it equals; `variables` has those Vars too.
+    `followers` holds the active blocks and Complementarity conditions that a Player anticipates.
+    `duals` holds a VI's pairs of a Var that is not fixed and the Constraint whose dual it equals;
+    `variables` has those Vars too.
     """
 
     block: Any

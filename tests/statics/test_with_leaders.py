@@ -1,7 +1,7 @@
 """Derivatives that include a leader's change of mind, against derivations."""
 
 import pyomo.environ as pyo
-from parametric import data, derivatives, near, with_quota
+from parametric import NAN, data, derivatives, near, with_quota
 from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
@@ -66,3 +66,22 @@ def test_an_mpec():
     m.distance = pyo.Objective(expr=(m.x - m.a) ** 2 + (m.y - 1) ** 2)
     m.reply = Complementarity(expr=complements(m.y >= 0, m.y - m.x + 1 >= 0))
     assert derivatives(m)[m.y, m.a] == approx(0.5)
+
+
+def test_two_leaders_that_deter_entry_may_share_the_market_in_many_ways():
+    m = market([1, 1, 3.5], leaders=2)
+    d = derivatives(m)
+    assert (d[m.q[0], m.top], d[m.q[0] + m.q[1], m.top], d[m.price, m.top]) == near(NAN, 1, 0)
+
+
+def test_a_linear_follower_whose_multipliers_are_not_unique():
+    """The optimum is the vertex of 2 x + y = a and 3 x - 2 y = 4."""
+    m = pyo.ConcreteModel()
+    m.a, m.leader, m.follower = data(12), ep.Player(), ep.Player()
+    m.leader.x, m.follower.y = x, y = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 10))
+    m.leader.cost, m.follower.cost = pyo.Objective(expr=x - 4 * y), pyo.Objective(expr=y)
+    rows = x + y >= 3, y <= 2 * x, 2 * x + y <= m.a, 3 * x - 2 * y <= 4
+    m.follower.rows = pyo.Constraint(range(4), rule=dict(enumerate(rows)))
+    m.leader.anticipates(m.follower)
+    d = derivatives(m)
+    assert (d[x, m.a], d[y, m.a]) == near(2 / 7, 3 / 7)
