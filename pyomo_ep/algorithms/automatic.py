@@ -1,5 +1,7 @@
 """ep_newton, and ep: the stages from the start, then the globally convergent ones."""
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_ep.algorithms.direct.search import direct
@@ -7,6 +9,7 @@ from pyomo_ep.algorithms.newton.homotopy import homotopy
 from pyomo_ep.algorithms.newton.local import LocalSearch
 from pyomo_ep.algorithms.newton.scaling import Scaled
 from pyomo_ep.algorithms.newton.start import defined_point, scattered_points
+from pyomo_ep.algorithms.parts import solve_apart
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.kkt import kkt_system
@@ -24,9 +27,11 @@ def solve_by_newton(run: Run) -> None:
     raise Stop("stalled", "Newton stalled. Try other starting values, or SolverFactory('ep').")
 
 
-def solve_automatically(run: Run, alpha: float) -> None:
+def solve_automatically(run: Run, alpha: float, in_parts: bool = False) -> None:
     """The strategy of `ep`. Its first line is the list `newton.local.STAGES`."""
     LocalSearch(run).thorough()
+    if in_parts:
+        solve_apart(run, partial(solve_automatically, alpha=alpha))
     _rounds(run)
     _direct(run, alpha)
     while run.has_own_limit:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ep.algorithms.enumeration.product import take_census_in_parts
 from pyomo_ep.algorithms.enumeration.search import Census, take_census
 from pyomo_ep.core.arrays import quiet
 from pyomo_ep.core.clock import Clock
@@ -204,13 +205,13 @@ def find_all(
         time_limit = checked("time_limit", time_limit, non_negative)
     translation = translate(model)
     source, names, clock = translation.problem(), translation.column_names(), Clock(time_limit)
-    seed = checked("seed", seed, count)
+    seed, search = checked("seed", seed, count), take_census_in_parts if presolve else take_census
     for may_be_dummy in (translation.has_lone_objective, False):
         chain = presolved(source, Clock(), presolve, may_be_dummy)
         bar = Progress("find_all", "boxes", None, progress)
         left = None if time_limit is None else max(clock.remaining, 0.0)
         try:
-            census = take_census(chain.problem, tol, left, max_boxes, seed, bar, evidence)
+            census = search(chain.problem, tol, left, max_boxes, seed, bar, evidence)
         finally:
             bar.close()
         checks = [

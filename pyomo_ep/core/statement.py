@@ -21,7 +21,7 @@ class Statement:
     y: list[int]
     p: list[int]
     terms: list[int]  # of each block: a player's cost, a bifunction, or 0 for a VI
-    operators: dict[int, int]  # by the position of the variable, for those that a VI owns
+    operators: dict[int, int]  # by the position of a VI's variable, in the order of the model
     rows: list[int]
 
 

@@ -197,7 +197,8 @@ class _Finder:
 
         leaf, facts = max(leaves, key=merit), self._facts
         is_plain = facts.degree[equation.root] == AFFINE and facts.holder[equation.root] >= 0
-        is_total = signs[weights[leaf] > 0] == 1
+        stands_alone = (leaf, weights[leaf]) in ((first, 1), (next(reversed(weights)), -1))
+        is_total = stands_alone and signs[weights[leaf] > 0] == 1
         return leaf, (
             not (is_plain and is_bounded[leaf]) or is_total or self._is_bilinear(equation, leaf)
         )

@@ -62,11 +62,12 @@ def select(structure: Structure, columns: Array, rows: Array) -> Structure:
     """Some variables and rows, in the same graph. The caller sees to the other variables."""
     statement, labels = structure.statement, structure.labels
     kept, kept_rows, operators = columns.tolist(), rows.tolist(), statement.operators
+    position = {j: k for k, j in enumerate(kept)} if operators else {}
     chosen = replace(
         statement,
         x=[statement.x[j] for j in kept],
         y=[statement.y[j] for j in kept],
-        operators={k: operators[j] for k, j in enumerate(kept) if j in operators},
+        operators={position[j]: node for j, node in operators.items() if j in position},
         rows=[statement.rows[r] for r in kept_rows],
     )
     return Structure(

@@ -51,13 +51,10 @@ def _is_unused(structure: Structure) -> Array:
 
 
 def _repaired(structure: Structure, columns: Array, taken: Array) -> Structure:
-    rest, operators = (
-        select(structure, columns, np.arange(structure.m)),
-        structure.statement.operators,
-    )
-    statement = replace(
-        rest.statement, operators=dict(enumerate(map(operators.__getitem__, taken)))
-    )
+    rest = select(structure, columns, np.arange(structure.m))
+    taker = {j: k for k, j in enumerate(taken.tolist())}
+    operators = {taker[j]: node for j, node in structure.statement.operators.items() if j in taker}
+    statement = replace(rest.statement, operators=operators)
     labels = replace(rest.labels, condition=lambda j: structure.labels.condition(taken[j]))
     return restate(rest, statement, labels=labels)
 
@@ -157,7 +154,7 @@ def _implied(weights: Array, share: float) -> Array:
         chosen.append(row := int(np.flatnonzero(sizes >= share * sizes.max())[-1]))
         if sizes[row] > 0:
             weights = weights - np.outer(weights @ weights[row], weights[row] / sizes[row] ** 2)
-    return np.sort(chosen)
+    return np.array(chosen)
 
 
 def drop_implied_equations(
@@ -186,4 +183,5 @@ def drop_implied_equations(
     weights[near.is_on_bound[: problem.n] & ~np.isnan(near.residual[: problem.n])] = 0.0
     weights[list(required)] = 0.0
     share = min(max(_CLEAR * largest(near.residual), _LEAST_SHARE), _MOST_SHARE)
-    return _without(problem, _implied(weights, share), "implied equation")
+    order = np.array(list(problem.structure.statement.operators))
+    return _without(problem, np.sort(order[_implied(weights[order], share)]), "implied equation")

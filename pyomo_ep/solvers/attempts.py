@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import SUCCESSES, Report
 from pyomo_ep.presolve.chain import Presolved, presolved
 from pyomo_ep.presolve.dummy import DummyObjective
@@ -24,7 +25,9 @@ from pyomo_ep.verification.verdict import status_of
 
 _GRACE = 0.3  # seconds that the check of an answer may take after the time limit
 _FIRST_TRY = 2000  # evaluations for a level above 0, where 0 may be the answer
-_SECOND_TRY = 300  # evaluations, beyond as many again, for a system that probably has no solution
+# The effort on a system that probably has a leak: starts, evaluations, and those times variables.
+_STARTS, _MORE_EVALUATIONS, _MORE_WORK = 8, 300, 50_000
+_ENDED = ("time limit", "iteration limit", "evaluation limit", "stopped")
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,13 @@ class Attempts:
     def __init__(
         self,
         translation: Translation,
+        source: Problem,
         method: Callable[[Run], None],
         settings: Callable[[Presolved], Settings],
         clock: Clock,
         is_on: bool,
     ) -> None:
-        self._translation, self._source = translation, translation.problem()
+        self._translation, self._source = translation, source
         self._method, self._settings, self._clock, self._is_on = method, settings, clock, is_on
         self._presolved = partial(
             presolved,
@@ -96,9 +100,19 @@ class Attempts:
             best = again
         if best.objection != "extra row":
             return best
-        chain = self._presolved(self._source, required=best.dropped)
-        again = self._attempt(chain, 2 * self._spent.evaluations + _SECOND_TRY)
-        return again if again.check is not None and again.objection != "extra row" else best
+        source, rng = self._source, np.random.default_rng(self._settings(chain).seed)
+        most = 2 * self._spent.evaluations + min(_MORE_EVALUATIONS, _MORE_WORK // source.n)
+        starts = [source.values]
+        for x in source.scatter(source.start, _STARTS // 2, rng):
+            starts += [x, source.clip(2 * source.start - x)]
+        for k, start in enumerate(starts):
+            moved = replace(source, values=start, cache={})
+            again = self._attempt(self._presolved(moved, required=() if k else best.dropped), most)
+            if again.check is not None and again.objection != "extra row":
+                return again
+            if self._spent.evaluations >= most or again.report.status in _ENDED:
+                break
+        return best
 
     def _without_guesses(self, best: Attempt) -> Attempt:
         """With the objective, and a free level, if there is a choice or no answer was found."""

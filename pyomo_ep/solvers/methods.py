@@ -11,10 +11,12 @@ from pyomo_ep.algorithms.automatic import solve_automatically, solve_by_newton
 from pyomo_ep.algorithms.descent.gap import descend
 from pyomo_ep.algorithms.descent.penalty import descend_with_penalty
 from pyomo_ep.algorithms.direct.search import solve_by_direct
+from pyomo_ep.algorithms.parts import whole_then_apart
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.algorithms.simplicial import solve_by_triangulation
 from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import SUCCESSES, ByName, Iterate
 from pyomo_ep.presolve.chain import Presolved
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver
@@ -48,9 +50,14 @@ def _method(name: str, config: Any) -> Callable[[Run], None]:
         return partial(descend_with_penalty, **chosen(options.PENALTY) | sequences)
     if name == "ep_simplicial":
         return partial(solve_by_triangulation, **chosen(options.SIMPLICIAL))
-    return (
-        solve_by_newton if name == "ep_newton" else partial(solve_automatically, alpha=config.alpha)
-    )
+    return solve_by_newton
+
+
+def _strategy(name: str, config: Any) -> Callable[[Run], None]:
+    if name == "ep":
+        return partial(solve_automatically, alpha=config.alpha, in_parts=config.presolve)
+    method = _method(name, config)
+    return partial(whole_then_apart, method=method) if config.presolve else method
 
 
 def _log(streams: list[Any], line: str) -> None:
@@ -90,11 +97,20 @@ def _settings(name: str, config: Any, translation: Translation, chain: Presolved
     )
 
 
-@quiet
 def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
     translation = translate(model, clock=clock)
+    return solve_problem(name, translation, translation.problem(), config, clock)
+
+
+@quiet
+def solve_problem(
+    name: str, translation: Translation, source: Problem, config: Any, clock: Clock
+) -> Answer:
+    """`source` has the translation's columns and rows."""
     settings = partial(_settings, name, config, translation)
-    attempt = Attempts(translation, _method(name, config), settings, clock, config.presolve).solve()
+    attempt = Attempts(
+        translation, source, _strategy(name, config), settings, clock, config.presolve
+    ).solve()
     chain, report = attempt.chain, attempt.report
     if config.tee:
         _log(config.tee, str(report))

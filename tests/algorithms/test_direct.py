@@ -134,6 +134,6 @@ def test_the_lower_bound_where_there_is_no_equilibrium():
 
 def test_the_size_limits(monkeypatch):
     large = vi(lambda x: [v - 0.2 for v in x], [(0, 1)] * 1001)
-    assert solve(large, "ep_direct", **ALONE).status == "size limit"
+    assert solve(large, "ep_direct", presolve=False, **ALONE).status == "size limit"
     monkeypatch.setattr(direct_module, "_MOST_RECTANGLES", 100)
     assert "100 rectangles" in solve(Trig.draw(5, 0, 40, 20).model(), "ep_direct", **ALONE).message

@@ -168,7 +168,7 @@ def test_known_answers(build, expected):
         (lambda: scalar_vi(lambda x: x**3 - x, (None, None)), {}, "unbounded"),
         (lambda: Trig.draw(5, 0).model(), {"max_boxes": 5}, "max_boxes"),
         (lambda: Trig.draw(12, 0, 40, 20).model(), {"time_limit": 1}, "time_limit"),
-        (lambda: vi(lambda x: x, [(-1, 1)] * 70), {}, "more than 60"),
+        (lambda: vi(lambda x: x, [(-1, 1)] * 70), {"presolve": False}, "more than 60"),
     ],
 )
 def test_an_incomplete_list_says_why(build, options, reason):

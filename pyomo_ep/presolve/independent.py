@@ -1,0 +1,159 @@
+"""Parts of a problem that share no variable, each of which is a problem of its own."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.graph import ONE, Graph
+from pyomo_ep.core.problem import SHARED, Labels, Problem, Structure, cached
+from pyomo_ep.core.statement import Statement
+from pyomo_ep.presolve.dependence import dependence, is_scaling
+from pyomo_ep.presolve.reduction import narrow
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentPart:
+    """`summands` has, for each sum in a cost that several parts share, this part's terms."""
+
+    whole: Structure
+    columns: Array
+    rows: Array
+    summands: dict[int, list[int]]
+
+    def of(self, problem: Problem) -> Problem:
+        structure, parameters = self._structure
+        return narrow(problem, structure, self.columns, problem.p[parameters])
+
+    @cached_property
+    def _structure(self) -> tuple[Structure, list[int]]:
+        """In a graph of its own, so that its cost is that of its size. With its parameters."""
+        whole, stated, labels = self.whole, self.whole.statement, self.whole.labels
+        columns, rows = self.columns.tolist(), self.rows.tolist()
+        blocks = np.union1d(whole.owner[columns], whole.row_owner[rows])
+        blocks = blocks[blocks != SHARED]
+        graph, copies = Graph(), {ONE: ONE}
+        x, y = ([graph.append(op) for _ in columns] for op in "xy")
+        copies |= {
+            old[j]: new[k]
+            for old, new in ((stated.x, x), (stated.y, y))
+            for k, j in enumerate(columns)
+        }
+        terms = [stated.terms[block] for block in blocks.tolist()]
+        operators = {k: stated.operators[j] for k, j in enumerate(columns) if j in stated.operators}
+        intact = [*operators.values(), *(stated.rows[r] for r in rows)]
+        intact += [
+            c
+            for node, children in self.summands.items()
+            for c in children
+            if c not in self.summands
+        ]
+        intact += [node for node in terms if node not in _opened(whole)]
+        for node in stated.graph.below(intact):
+            if node not in copies:
+                copies[node] = _copy(stated.graph, graph, node, stated.graph.args[node], copies)
+        shares: dict[int, int] = {}
+        for node, children in sorted(self.summands.items()):
+            seen = {c: shares[c] if c in shares else copies[c] for c in children}
+            shares[node] = _copy(stated.graph, graph, node, children, seen)
+        position = _parameter_positions(whole)
+        parameters = [node for node in copies if node in position]
+        statement = Statement(
+            graph=graph,
+            x=x,
+            y=y,
+            p=[copies[node] for node in parameters],
+            terms=[shares.get(n) or copies.get(n) or graph.node({}) for n in terms],
+            operators={k: copies[node] for k, node in operators.items()},
+            rows=[copies[stated.rows[r]] for r in rows],
+        )
+        row_owner = whole.row_owner[rows]
+        structure = Structure(
+            statement,
+            [whole.kinds[block] for block in blocks],
+            np.searchsorted(blocks, whole.owner[columns]),
+            np.where(row_owner == SHARED, SHARED, np.searchsorted(blocks, row_owner)),
+            whole.equality[rows],
+            Labels(
+                block=lambda k: labels.block(blocks[k]),
+                variable=lambda j: labels.variable(columns[j]),
+                row=lambda r: labels.row(rows[r]),
+                condition=lambda j: labels.condition(columns[j]),
+            ),
+        )
+        return structure, [position[node] for node in parameters]
+
+
+def _copy(old: Graph, new: Graph, node: int, children: list[int], copies: dict[int, int]) -> int:
+    if old.ops[node] == "sum":
+        return new.append("sum", {copies[child]: old.args[node][child] for child in children})
+    copy = new.append(old.ops[node], tuple(copies[child] for child in children))
+    if node in old.exponents:
+        new.exponents[copy] = old.exponents[node]
+    return copy
+
+
+@cached
+def _parameter_positions(structure: Structure) -> dict[int, int]:
+    return {node: k for k, node in enumerate(structure.statement.p)}
+
+
+@cached
+def _opened(structure: Structure) -> set[int]:
+    """The sums, and their products with data, that make up the players' costs."""
+    statement, degree = structure.statement, dependence(structure).degree
+    graph, opened = statement.graph, set()
+    stack = [node for node, kind in zip(statement.terms, structure.kinds) if kind == "player"]
+    while stack:
+        node = stack.pop()
+        is_linear = graph.ops[node] == "sum" or is_scaling(graph, degree, node)
+        if degree[node] and is_linear and node not in opened:
+            opened.add(node)
+            stack += graph.args[node]
+    return opened
+
+
+@cached
+def independent_parts(structure: Structure) -> list[IndependentPart]:
+    """Variables are linked by a row, a condition, a bifunction or a nonlinear term of a cost.
+
+    It is empty if all are linked. A row without variables is in no part.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    stated, degree, opened = structure.statement, dependence(structure).degree, _opened(structure)
+    graph, size = stated.graph, len(stated.graph.ops)
+    atoms = [child for node in opened for child in graph.args[node] if child not in opened]
+    atoms += [node for node in stated.terms if node not in opened]
+    links = [*zip(stated.x, stated.y)]
+    links += [(stated.x[j], node) for j, node in stated.operators.items() if degree[node]]
+    for node in graph.below([*atoms, *stated.operators.values(), *stated.rows]):
+        links += [(node, child) for child in graph.args[node] if degree[child]]
+    for block, node in enumerate(stated.terms):  # an unopened term goes with all of its block
+        if degree[node] and node not in opened:
+            links += [(node, stated.x[j]) for j in structure.columns[block].tolist()]
+    ends = tuple(np.array(links, int).reshape(-1, 2).T)
+    label = connected_components(coo_array((np.ones(len(links)), ends), (size, size)), False)[1]
+    columns, rows = (defaultdict[int, list[int]](list) for _ in range(2))
+    for members, nodes in ((columns, stated.x), (rows, stated.rows)):
+        for position, part in enumerate(label[np.array(nodes, int)].tolist()):
+            members[part].append(position)
+    if len(columns) < 2:
+        return []
+    summands: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    within: dict[int, set[int]] = {}
+    for node in sorted(opened):
+        within[node], is_sum = set(), graph.ops[node] == "sum"
+        for child in graph.args[node]:
+            for part in within.get(child, {label[child]} if degree[child] else ()):
+                within[node].add(part)
+                summands[part][node] += [child] if is_sum else graph.args[node]
+    return [
+        IndependentPart(
+            structure, np.array(members), np.array(rows[part], int), dict(summands[part])
+        )
+        for part, members in columns.items()
+    ]
