@@ -102,6 +102,18 @@ def _credited_pull(problem: Problem, of_objective: Array, of_rows: Array) -> Arr
     return clip(finite_or(of_rows, 0.0), least, most[owner])
 
 
+def credible_multipliers(problem: Problem, defect: Defect) -> Array:
+    """The rows' multipliers, within what the objectives warrant, however they may cancel."""
+    n, m = problem.n, problem.structure.m
+    rows, unpriced = slice(n, n + m), defect.z.copy()
+    if not np.any(defect.z[rows]):
+        return defect.z[rows]
+    unpriced[rows] = 0.0
+    objectives = measure(problem, unpriced).scales @ defect.lengths[:n]
+    most = finite_or(_MOST_PULL * objectives / defect.row_scales[:m], np.inf)
+    return clip(defect.z[rows], -most, most)
+
+
 def _term_sizes(problem: Problem, x: Array) -> Array:
     """Of each row, the sum of the magnitudes of what it adds up."""
     structure, tape = problem.structure, problem.structure.tape

@@ -20,7 +20,7 @@ from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import Parsed, emit, parse
 from pyomo_ep.presolve.implied import reply_bounds
 from pyomo_ep.presolve.separable import Part
-from pyomo_ep.verification.residual import Defect, row_errors
+from pyomo_ep.verification.residual import Defect, credible_multipliers, row_errors
 from pyomo_ep.verification.rewriting import Rewriter
 
 _REPLY_ERROR = 1e-10  # of its length: how far a solver's reply may be from one that is feasible
@@ -45,13 +45,13 @@ class Candidate:
 
     @classmethod
     def at(cls, problem: Problem, defect: Defect, tol: float) -> "Candidate":
-        x, n, m = problem.clip(defect.x), problem.n, problem.structure.m
+        x, n = problem.clip(defect.x), problem.n
         is_near = row_errors(problem, defect) <= tol
         slack = np.where(is_near, finite_or(problem.violations(problem.rows_at(x)), 0.0), 0.0)
         lower, upper = reply_bounds(problem, x)
         # A range that rows imply counts as one that bounds give.
         lengths = clip(upper - lower, tol * defect.lengths[:n], defect.lengths[:n])
-        multipliers = defect.z[n : n + m] * (defect.residual <= tol)
+        multipliers = credible_multipliers(problem, defect) * (defect.residual <= tol)
         return cls(problem, x, multipliers, slack, lower, upper, lengths, tol)
 
     def values_at(self, y: Array) -> Array:

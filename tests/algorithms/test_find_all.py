@@ -178,6 +178,52 @@ def test_an_incomplete_list_says_why(build, options, reason):
     assert len(found) or "time_limit" in options
 
 
+def _with_rows(m, rows):
+    m.player[0].rows = pyo.ConstraintList()
+    for row in rows(list(m.x.values())):
+        m.player[0].rows.add(row)
+    return m
+
+
+HIDDEN = {
+    "the edge of the cost's domain": (lambda: game(lambda x: [(x[0] - 2) ** 1.5], [(0, 9)]), [2]),
+    "the edge of a row's domain": (
+        lambda: _with_rows(
+            game(lambda x: [x[0], x[1] ** 2], [(0, 9), (-1, 1)]),
+            lambda x: [pyo.sqrt(x[0] - 2) <= 2 + x[1]],
+        ),
+        [2, 0],
+    ),
+    "a far piece of the feasible set": (
+        lambda: _with_rows(
+            game(lambda x: [(x[0] + 7e4) ** 2], [(None, 1)]),
+            lambda x: [(x[0] + 5e4) * (x[0] + 1) >= 0],
+        ),
+        [-7e4],
+    ),
+    "more equalities than variables": (
+        lambda: _with_rows(
+            game(lambda x: [x[0]], [(-3, 3)]), lambda x: [x[0] ** 2 == 4, x[0] ** 3 == 8]
+        ),
+        [2],
+    ),
+    "a narrow continuum beside a large variable": (
+        lambda: game(
+            lambda x: [(x[0] - 3e8) ** 2, (x[1] - x[2]) ** 2, (x[1] - x[2]) ** 2],
+            [(0, 1e9), (0, 1e-3), (0, 1e-3)],
+        ),
+        [3e8, 3.7e-4, 3.7e-4],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_complete_list_misses_nothing(name):
+    build, hidden = HIDDEN[name]
+    found = ep.find_all(build(), max_boxes=5000)
+    assert not found.complete or any(point == approx(hidden) for point in points(found))
+
+
 def test_everything_fixed():
     m = cournot(limit=8)
     for amount, count in ((1, 1), (5, 0)):

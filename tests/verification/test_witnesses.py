@@ -161,6 +161,17 @@ def test_prices_near_0_must_hold_their_ratios(level):
     assert ep.verify(market(2)) and not ep.verify(market(3))
 
 
+def test_multipliers_that_cancel_excuse_nothing():
+    """On the hyperbola x0 x1 = 4, stated twice, x0 + 2 x1 is least at x0 = sqrt(8)."""
+    m = optimiser(
+        lambda x: x[0] + 2 * x[1],
+        [(0.1, 5)] * 2,
+        rows=lambda x: [x[0] * x[1] == 4, x[0] ** 2 * x[1] ** 2 == 16],
+    )
+    solved(m)
+    assert m.x[0].value == approx(8**0.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("big", [1e7, 1e9])
 def test_a_big_m_excuses_no_violation(big):
     def rows(x):

@@ -14,6 +14,7 @@ from pyomo_ep.core.symbolic import Parsed
 # The closed ends of each domain. A function is undefined on an open one, so no answer lies there.
 _EDGES = {"asin": (-1.0, 1.0), "acos": (-1.0, 1.0), "acosh": (1.0, np.inf)}
 _ROUNDING = 1e-12  # of an argument's range: an edge this near its end is the end itself
+_MARGIN = 1e-6  # of the box: far enough beyond it for an edge on its side to show
 _FINEST = 1e6  # times that noise: the range at which a box that holds an edge is left whole
 _MOST_BISECTIONS, _MOST_BOXES = 40, 200
 
@@ -45,6 +46,9 @@ def _restricted(problem: Problem) -> dict[int, tuple[float, float]]:
 def edge_regions(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Boxes, a row each, that hold every such edge within the finite box."""
     domains, nodes = _restricted(problem), problem.structure.nodes
+    # A bound that the rows imply may be such an edge itself.
+    margin = _MARGIN * np.maximum(upper - lower, problem.size(lower))
+    lower, upper = problem.clip(lower - margin), problem.clip(upper + margin)
     lower, upper, widths = lower[None], upper[None], np.maximum(upper - lower, 1e-300)
     if not domains:
         return lower[:0], upper[:0]
