@@ -116,7 +116,7 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
 
 
 def reduced_costs(mpec: Mpec) -> Array:
-    """The slopes of f + multipliers . h in the leader's variables at `mpec.w`, in the model's units."""
+    """The unscaled slopes of f + multipliers . h in the leader's variables, at `mpec.w`."""
     u, count = clip(mpec.lift(mpec.w), *mpec.box), len(mpec.formulation.leader.columns)
     exact = sharpen(mpec, guess(mpec, u), mpec.piece(u))
     if exact is None:
