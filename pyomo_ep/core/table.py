@@ -52,7 +52,13 @@ class Printable:
 
 
 class Table(Printable, Sequence[Mapping[str, Any]]):
-    """A sequence of rows, each a mapping from column name to value."""
+    """A sequence of rows, each a mapping from column name to value. An empty cell is None.
+
+    Attributes
+    ----------
+    columns
+        The names of the columns. Those that are empty in every row are not printed.
+    """
 
     def __init__(self, rows: Sequence[Mapping[str, Any]], title: str = "") -> None:
         self.columns = tuple(dict.fromkeys(name for row in rows for name in row))
@@ -73,7 +79,18 @@ class Table(Printable, Sequence[Mapping[str, Any]]):
         return self._rows[index]
 
     def to_pandas(self) -> Any:
-        """The table as a pandas.DataFrame."""
+        """The table as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With all rows and columns, however many are printed.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        """
         try:
             import pandas
         except ImportError as error:
