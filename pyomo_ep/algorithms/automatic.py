@@ -37,7 +37,7 @@ def solve_automatically(run: Run, alpha: float, in_parts: bool = False) -> None:
     while run.has_own_limit:
         _homotopy(run, scattered_points(run, 1)[0])
         _multistart(run)
-    raise out_of_budget("check that an equilibrium exists")
+    raise out_of_budget("try other starting values")
 
 
 def _effort_left(run: Run) -> float:

@@ -6,8 +6,8 @@ known before it is begun. Where it proves unstable, the columns are first permut
 largest entries on the diagonal (Duff and Koster's matching, as in MUMPS and SuperLU_DIST).
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,12 +36,15 @@ _LONG = 1e9  # operations, from which a factorisation must be open to Ctrl-C and
 _REFINEMENTS = 5
 _ACCURATE, _UNSTABLE = 1e-10, 0.1  # relative residuals of a solve
 
+_Solver = Callable[[Array], Array]
+
 
 class Elimination:
     """Of matrices with one pattern. `order` says which unknown comes when."""
 
     def __init__(self, pattern: Any, order: Array) -> None:
         self.order, self.back = order, np.argsort(order)
+        self.matching: _Matching | None = None  # the last that one of the matrices needed
         positions = pattern.tocsc(copy=True)
         positions.data = np.arange(1.0, pattern.nnz + 1)
         self._permuted = positions[order][:, order].tocsc()
@@ -95,40 +98,79 @@ class SparseLU:
     """Solves with a matrix in CSC form, by refinement, and with the stronger pivots if need be."""
 
     def __init__(self, matrix: Any, elimination: Elimination) -> None:
-        self._matrix, self.diagonal = matrix, elimination.factorise(matrix)
-        self._matched: Callable[[Array], Array] | None = None
+        self._matrix, self._elimination = matrix, elimination
+        self._solver: _Solver | None = None
+
+    @cached_property
+    def diagonal(self) -> DiagonalLU:
+        return self._elimination.factorise(self._matrix)
 
     def solve(self, right: Array) -> Array:
-        if self._matched is None:
-            answer, error = _refine(self._matrix, self.diagonal.solve, right)
-            if error <= _UNSTABLE or largest(right) == np.inf:
-                return answer
-            self._matched = _matched_solver(self._matrix) or self.diagonal.solve
-        return _refine(self._matrix, self._matched, right)[0]
+        if largest(right) == np.inf:
+            return np.full(len(right), np.nan)
+        best, least = np.full(len(right), np.nan), np.inf
+        for solver in self._solvers():
+            answer, error = _refine(self._matrix, solver, right)
+            if error < least:
+                best, least, self._solver = answer, error, solver
+            if error <= _UNSTABLE:
+                break
+        return best
+
+    def _solvers(self) -> Iterator[_Solver]:
+        """The cheapest first. A matching that served an earlier matrix is likely to serve again."""
+        elimination = self._elimination
+        if self._solver is not None:
+            yield self._solver
+        elif elimination.matching is None or "diagonal" in vars(self):
+            yield self.diagonal.solve
+        if self._earlier is not None:
+            yield self._earlier
+        if self._fresh is not None:
+            yield self._fresh
+        yield self.diagonal.solve
+
+    @cached_property
+    def _earlier(self) -> _Solver | None:
+        matching = self._elimination.matching
+        return matching and matching.factorise(self._matrix)
+
+    @cached_property
+    def _fresh(self) -> _Solver | None:
+        self._elimination.matching = matching = _Matching.of(self._matrix)
+        return matching and matching.factorise(self._matrix)
 
 
-def _matched_solver(matrix: Any) -> Callable[[Array], Array] | None:
-    """With the columns in the order that maximises the product of the diagonal."""
-    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+class _Matching:
+    """The order of the columns that maximises the product of a matrix's diagonal."""
 
-    if largest(matrix.data) == np.inf:
-        return None
-    costs = matrix.tocsr(copy=True)
-    costs.eliminate_zeros()
-    sizes = np.log2(np.abs(costs.data))
-    costs.data = 1 + np.round(sizes.max(initial=0.0) - sizes)  # whole, so that the search ends
-    try:
-        columns = min_weight_full_bipartite_matching(costs)[1]
-    except ValueError:  # singular by its pattern
-        return None
-    matched = matrix[:, columns].tocsc()
-    matched.eliminate_zeros()
-    factors = Elimination(matched, minimum_degree(symmetric_pattern(matched))).factorise(matched)
-    back = np.argsort(columns)
-    return lambda right: factors.solve(right)[back]
+    def __init__(self, matrix: Any, columns: Array) -> None:
+        self._columns, self._back = columns, np.argsort(columns)
+        matched = matrix[:, columns]
+        self._elimination = Elimination(matched, minimum_degree(symmetric_pattern(matched)))
+
+    @staticmethod
+    def of(matrix: Any) -> "_Matching | None":
+        from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+        if largest(matrix.data) == np.inf:
+            return None
+        costs = matrix.tocsr(copy=True)
+        costs.eliminate_zeros()
+        sizes = np.log2(np.abs(costs.data))
+        costs.data = 1 + np.round(sizes.max(initial=0.0) - sizes)  # whole, so that the search ends
+        try:
+            return _Matching(matrix, min_weight_full_bipartite_matching(costs)[1])
+        except ValueError:  # singular by its pattern
+            return None
+
+    def factorise(self, matrix: Any) -> _Solver:
+        """Any matrix with the pattern of the first."""
+        factors = self._elimination.factorise(matrix[:, self._columns])
+        return lambda right: factors.solve(right)[self._back]
 
 
-def _refine(matrix: Any, solve: Callable[[Array], Array], right: Array) -> tuple[Array, float]:
+def _refine(matrix: Any, solve: _Solver, right: Array) -> tuple[Array, float]:
     """Iterative refinement. Also gives the relative residual that remains."""
     answer, size = solve(right), largest(right)
     residual = right - matrix @ answer

@@ -1,12 +1,16 @@
-"""Refusing work that would not fit in memory, before it is begun."""
+"""Refusing work that would not fit in memory, and sparing a large model the garbage collector."""
 
+import gc
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from pyomo_ep.core.errors import ModelError
 
 _NEGLIGIBLE = 2**26  # bytes, for which the system is not asked
+_NEVER = 2**30  # young collections between two full ones
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -32,3 +36,15 @@ def require_memory(needed: float, what: str) -> None:
             f"{available / 1e9:.3g} GB. Use a smaller model, or one in which fewer variables "
             "meet in each condition."
         )
+
+
+@contextmanager
+def young_collections_only() -> Iterator[None]:
+    """A full collection walks the user's whole model, and frees nothing of it."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], _NEVER)
+    try:
+        yield
+    finally:
+        if thresholds[2] != _NEVER:  # else an enclosing call, or another thread, restores them
+            gc.set_threshold(*thresholds)

@@ -64,7 +64,7 @@ def direct(
     search.polish.last_chance(*merit.best)
     if is_exhausted:
         raise Stop("stalled", "Every rectangle is ruled out, or as small as rounding allows.")
-    raise out_of_budget("check that an equilibrium exists")
+    raise out_of_budget("narrow the bounds")
 
 
 def _search_from_the_start(run: Run, alpha: float, outer: bool) -> None:

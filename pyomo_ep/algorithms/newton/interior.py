@@ -42,8 +42,7 @@ class _Shifts:
 
     def __init__(self, system: Scaled, corrects_inertia: bool) -> None:
         self._system, self._corrects_inertia = system, corrects_inertia
-        self._now = np.zeros(2)
-        self._last_needed = np.zeros(2)
+        self._now, self._least = np.zeros(2), max(system.least_shift, _LEAST_SHIFT)
 
     def factor(self, jacobian: Jacobian, diagonal: Array, fixed: Array) -> Factors:
         """A monotone system has no negative pivot. A player's convexity on its constraints' null
@@ -51,7 +50,7 @@ class _Shifts:
         """
         system, n, size = self._system, self._system.n, len(diagonal)
         while True:
-            shift = diagonal + (max(system.least_shift, _LEAST_SHIFT) + self._now[1])
+            shift = diagonal + (self._least + self._now[1])
             shift[:n] += self._now[0]
             solve = jacobian.factor(shift, fixed)
             if not self._corrects_inertia or self._now.max() >= _MOST_SHIFT:
@@ -62,11 +61,12 @@ class _Shifts:
             if abs(excess) <= in_borders and (excess + in_borders) % 2 == 0:
                 return solve
             which = int(excess < 0)
-            needed = max(_RISE * self._now[which], self._last_needed[which] / _FALL, _FIRST_SHIFT)
-            self._now[which] = self._last_needed[which] = needed
+            self._now[which] = max(_RISE * self._now[which], _FIRST_SHIFT)
 
-    def adapt(self, reach: float, length: float, now: State) -> None:
+    def adapt(self, reach: float, length: float, now: State, after: State) -> None:
         """After a step of `length`, where the bounds would have allowed `reach`."""
+        if length > 1 - _SHORT and now.error / 2 < after.error < self._least:
+            self._least = max(self._least / _RISE**2, _LEAST_SHIFT)  # it holds the error up
         if length > _LONG:
             self._now /= _FALL
         elif length < _SHORT and self._corrects_inertia:
@@ -132,5 +132,5 @@ def interior_point(
                 break
         else:
             length, trial = 0.0, now
-        shifts.adapt(reach, length, now)
+        shifts.adapt(reach, length, now, trial)
         now = trial

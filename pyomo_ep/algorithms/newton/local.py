@@ -27,12 +27,15 @@ _BRIEF, _PERSISTENT = 3, 50  # steps without progress that plain Newton is allow
 
 def sharpen(run: Run, z: Array, stage: str | None, patience: int = 4) -> tuple[Array, bool]:
     """Semismooth Newton, in new units until the verdict's measure agrees that it has converged."""
+    measured = np.inf
     for _ in range(_RESCALINGS):
         system = Scaled(run, z, stage)
         scaled, residual = newton(system, system.start, patience)
         z = system.unscale(scaled)
-        if residual < _CONVERGED and run.measure(z).residual < NEAR:
-            return z, True
+        if residual < _CONVERGED:
+            before, measured = measured, run.measure(z).residual
+            if not NEAR <= measured < before / 2:  # else it drifts to where all terms vanish
+                return z, True
         has_old_units = residual < _CONVERGED or system.is_stale(scaled)
         if not has_old_units or largest(z) > _DIVERGED or np.array_equal(scaled, system.start):
             break

@@ -30,6 +30,7 @@ _AT_REST = 1e-7  # a step, or the flow's residual, from which Newton converges i
 _MOST_SETTLING = 30
 _SETTLING_PATIENCE = 4  # steps in which the residual must halve
 _LOST = 1e-2  # a residual that no change of a few active bounds explains
+_TOWARDS_A_POLE = (0.9, 0.0)  # shares of a move whose end is outside the model's domain
 
 _MOST_RETRIES = 12  # of a time step, each a quarter as long
 
@@ -137,9 +138,10 @@ def settle(system: Scaled, z: Array) -> tuple[Array, float]:
             break
         trial = z + _step(system, jacobian, now, system.least_shift, held)
         now = _Iterate.at(system, clip(trial, system.floor, system.ceiling))
-        if now.size == np.inf:
-            is_undefined = ~np.isfinite(now.value) & (np.arange(len(z)) < system.n)
-            now = _Iterate.at(system, np.where(is_undefined, z, now.z))
+        for share in _TOWARDS_A_POLE:
+            if now.size == np.inf:
+                is_undefined = ~np.isfinite(now.value) & (np.arange(len(z)) < system.n)
+                now = _Iterate.at(system, np.where(is_undefined, z + share * (now.z - z), now.z))
         held = np.abs(now.z - trial) > ROUNDING
     return best, least
 
