@@ -6,7 +6,7 @@ known before it is begun. Where it proves unstable, the columns are first permut
 largest entries on the diagonal (Duff and Koster's matching, as in MUMPS and SuperLU_DIST).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -100,45 +100,36 @@ class SparseLU:
     def __init__(self, matrix: Any, elimination: Elimination) -> None:
         self._matrix, self._elimination = matrix, elimination
         self._solver: _Solver | None = None
+        self._untried = ["diagonal", "last matching", "new matching"]
+        if elimination.matching is not None:  # what served the last matrix is likely to serve again
+            self._untried = ["last matching", "new matching", "diagonal"]
 
     @cached_property
     def diagonal(self) -> DiagonalLU:
+        self._untried.sort(key=lambda pivots: pivots != "diagonal")  # it is now the cheapest
         return self._elimination.factorise(self._matrix)
 
     def solve(self, right: Array) -> Array:
+        answer, error = np.full(len(right), np.nan), np.inf
         if largest(right) == np.inf:
-            return np.full(len(right), np.nan)
-        best, least = np.full(len(right), np.nan), np.inf
-        for solver in self._solvers():
-            answer, error = _refine(self._matrix, solver, right)
-            if error < least:
-                best, least, self._solver = answer, error, solver
-            if error <= _UNSTABLE:
-                break
-        return best
-
-    def _solvers(self) -> Iterator[_Solver]:
-        """The cheapest first. A matching that served an earlier matrix is likely to serve again."""
-        elimination = self._elimination
+            return answer
         if self._solver is not None:
-            yield self._solver
-        elif elimination.matching is None or "diagonal" in vars(self):
-            yield self.diagonal.solve
-        if self._earlier is not None:
-            yield self._earlier
-        if self._fresh is not None:
-            yield self._fresh
-        yield self.diagonal.solve
+            answer, error = _refine(self._matrix, self._solver, right)
+        while error > _UNSTABLE and self._untried:
+            if (solver := self._factorise(self._untried.pop(0))) is not None:
+                other, remaining = _refine(self._matrix, solver, right)
+                if remaining < error:
+                    answer, error, self._solver = other, remaining, solver
+        return answer
 
-    @cached_property
-    def _earlier(self) -> _Solver | None:
-        matching = self._elimination.matching
-        return matching and matching.factorise(self._matrix)
-
-    @cached_property
-    def _fresh(self) -> _Solver | None:
-        self._elimination.matching = matching = _Matching.of(self._matrix)
-        return matching and matching.factorise(self._matrix)
+    def _factorise(self, pivots: str) -> _Solver | None:
+        elimination = self._elimination
+        if pivots == "diagonal":
+            return self.diagonal.solve
+        if pivots == "new matching":
+            elimination.matching = _Matching.of(self._matrix)
+        matching = elimination.matching
+        return None if matching is None else matching.factorise(self._matrix)
 
 
 class _Matching:

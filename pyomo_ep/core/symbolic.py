@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, quiet
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import FUNCTIONS, ONE, Form, Graph, constant, scaled
 
 SX = Any  # casadi.SX, which has no usable type hints
@@ -34,10 +35,12 @@ def is_nonlinear(outputs: SX, symbols: SX) -> Array:
     """For each output, whether it is nonlinear in the symbols."""
     if not (outputs.numel() and symbols.numel()):
         return np.zeros(outputs.numel(), bool)
+    checkpoint()
     return np.array(ca.which_depends(outputs, symbols, 2, True), bool)
 
 
 def jacobian(outputs: SX, symbols: SX) -> SX:
+    checkpoint()
     if outputs.numel() and symbols.numel():
         return ca.jacobian(outputs, symbols)
     return ca.SX(outputs.numel(), symbols.numel())
@@ -53,6 +56,7 @@ def emit(
             values.set_nz(symbols, False, list(nodes))
     roots = [node for nodes in outputs for node in nodes]
     for op, nodes in graph.batches(roots, [node for cut, _ in given for node in cut]):
+        checkpoint()
         args = [graph.args[node] for node in nodes]
         if op == "sum":
             values.set_nz(_emit_sums(values, args), False, nodes)
@@ -171,6 +175,7 @@ class Compiled:
     _CHUNK = 32
 
     def __init__(self, inputs: Sequence[SX], outputs: Sequence[SX]) -> None:
+        checkpoint()
         self._function = ca.Function("compiled", list(inputs), list(outputs))
         self._single = _Buffered(self._function)
         self._chunked: _Buffered | None = None

@@ -17,6 +17,7 @@ SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found
 _SILENT = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # no ipopt.opt is read
 _STALE = 0.5  # seconds by which a built solver's time limit may exceed what remains
 _SHORTEST = 1e-3  # seconds: Ipopt refuses a limit of 0
+_DERIVATIVES = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
 _PRECISE = {
     "tol": 1e-10,  # the gap is compared with the square of a residual
     "acceptable_tol": 1e-7,  # still below the default tolerance of the verdict
@@ -37,6 +38,17 @@ class Outcome:
     evaluations: int
 
 
+def _dense_hessian(program: Program) -> Any:
+    """nlpsol's own colours the pattern first, which takes minutes on 1,000 dense rows."""
+    program.require_room_for_hessian()
+    weight = ca.SX.sym("weight")
+    lagrangian = weight * program.objective + ca.dot(program.multipliers, program.rows)
+    hessian = ca.triu(ca.jacobian(ca.gradient(lagrangian, program.v), program.v))
+    return ca.Function(
+        "hessian", [program.v, program.theta, weight, program.multipliers], [hessian]
+    )
+
+
 class Ipopt:
     """`derivatives` are CasADi functions, by nlpsol's names for them, that replace its own."""
 
@@ -46,7 +58,7 @@ class Ipopt:
         options: Mapping[str, Any],
         derivatives: Mapping[str, Any] | None = None,
     ) -> None:
-        self._derivatives = derivatives or {}
+        self._derivatives = dict(derivatives or {})
         self._program, self._options = program, {**_SILENT, **options}
         self._solver: Any = None
         self._seconds = math.inf
@@ -57,19 +69,24 @@ class Ipopt:
             options = {**options, "max_wall_time": max(self._seconds, _SHORTEST)}
         nlp = {"x": program.v, "p": program.theta, "f": program.objective, "g": program.rows}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        return ca.nlpsol(
-            "program",
-            "ipopt",
-            nlp,
-            {"ipopt": options, "inputs_check": False, **quiet, **self._derivatives},
-        )
+        is_exact = options.get("hessian_approximation", "exact") == "exact"
+        if is_exact and "hess_lag" not in self._derivatives and program.has_dense_hessian:
+            self._derivatives["hess_lag"] = _dense_hessian(program)
+        settings = {"ipopt": options, "inputs_check": False, **quiet, **self._derivatives}
+        solver = ca.nlpsol("program", "ipopt", nlp, settings)
+        for option, name in _DERIVATIVES.items():  # so that building it again is quick
+            if solver.has_function(name):
+                self._derivatives[option] = solver.get_function(name)
+        return solver
 
     def __call__(self, task: Task, clock: Clock) -> Outcome:
         # The time limit is fixed when the solver is built, so it is rebuilt when that is stale.
-        remaining = clock.remaining
-        if self._solver is None or not (remaining <= self._seconds <= remaining + _STALE):
-            self._seconds = remaining
-            self._solver = self._build()
+        for _ in range(2):  # differentiating may itself take that long
+            remaining = clock.remaining
+            if self._solver is None or not (remaining <= self._seconds <= remaining + _STALE):
+                self._seconds = remaining
+                with clock.enforced():
+                    self._solver = self._build()
         try:
             result = self._solver(
                 x0=task.start,

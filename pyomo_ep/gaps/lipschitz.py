@@ -16,7 +16,8 @@ from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.core.symbolic import Compiled, jacobian, parse
+from pyomo_ep.core.symbolic import Compiled, parse
+from pyomo_ep.gaps.program import Program
 from pyomo_ep.presolve.implied import implied_bounds
 
 # Gives the bounds, and which rectangles were seen on the way to hold no equilibrium.
@@ -161,11 +162,10 @@ class IntervalBound:
         self._gradient = Enclosure(parse(gradient, ca.vertcat(x, step), known))
         self._problem, self._conditions, self._is_separable = problem, None, False
         if structure.is_smooth:
-            hessian, outputs = jacobian(ca.gradient(structure.bifunction, y), y), structure.operator
-            is_diagonal = hessian.sparsity().row() == hessian.sparsity().get_col()
-            self._is_separable = is_diagonal and not (structure.m or ca.depends_on(hessian, y))
+            trial = Program(y, ca.vertcat(x, structure.p), structure.bifunction, structure.rows)
+            outputs, self._is_separable = structure.operator, trial.is_separable
             if self._is_separable:
-                outputs = ca.vertcat(outputs, ca.densify(ca.diag(hessian)) + alpha)
+                outputs = ca.vertcat(outputs, ca.densify(ca.diag(trial.hessian)) + alpha)
             self._conditions = Enclosure(parse(outputs, x, known))
             self._is_unheld = (
                 ~np.array(ca.which_depends(structure.rows, y, 1, False), bool)

@@ -9,9 +9,14 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or, largest
-from pyomo_ep.core.clock import Clock
+from pyomo_ep.core.clock import Clock, checkpoint
 from pyomo_ep.core.matrices import Pattern
-from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian
+from pyomo_ep.core.memory import require_memory
+from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
+
+_MOST_DENSE = 100  # variables, for which even a dense Hessian is formed at once
+_SAMPLED_ROWS = 16
+_SPEED, _BYTES = 2e6, 30  # nodes swept in a second, and the memory that each leaves behind
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,32 @@ class Program:
     @cached_property
     def hessian(self) -> SX:
         """Of the Lagrangian."""
-        gradient = ca.gradient(self.lagrangian, self.v) if self.m else self.gradient
-        return jacobian(gradient, self.v)
+        self.require_room_for_hessian()
+        return jacobian(self._lagrangian_gradient, self.v)
+
+    @cached_property
+    def _lagrangian_gradient(self) -> SX:
+        return ca.gradient(self.lagrangian, self.v) if self.m else self.gradient
+
+    @cached_property
+    def _row_length(self) -> float:
+        """Of a typical row of a large Hessian, from a sample."""
+        if self.n <= _MOST_DENSE:
+            return 0.0
+        rows = np.linspace(0, self.n - 1, _SAMPLED_ROWS).astype(int)
+        pattern = ca.jacobian_sparsity(take(ca.densify(self._lagrangian_gradient), rows), self.v)
+        return float(np.median(np.bincount(pattern.row(), None, _SAMPLED_ROWS)))
+
+    @property
+    def has_dense_hessian(self) -> bool:
+        return self._row_length > _MOST_DENSE
+
+    def require_room_for_hessian(self) -> None:
+        """CasADi sweeps the gradient once for each entry of a row, and nothing can stop it."""
+        if self.has_dense_hessian:
+            work = self._row_length * ca.n_nodes(self._lagrangian_gradient)
+            require_memory(_BYTES * work, "A subproblem's second derivatives")
+            checkpoint(work / _SPEED)
 
     @cached_property
     def has_quadratic_objective(self) -> bool:
@@ -75,8 +104,17 @@ class Program:
         """Whether it is a sum of parabolas over a box."""
         if self.m or not self.has_quadratic_objective:
             return False
-        pattern = self.hessian.sparsity()
-        return pattern.row() == pattern.get_col()
+        if self.n <= _MOST_DENSE:
+            pattern = self.hessian.sparsity()
+            return pattern.row() == pattern.get_col()
+        # Any two variables differ in some bit of their positions, and the Hessian is symmetric.
+        sides = ((np.arange(self.n) >> bit) % 2 == 1 for bit in range((self.n - 1).bit_length()))
+        return not any(
+            ca.depends_on(
+                take(self.gradient, side.nonzero()[0]), take(self.v, (~side).nonzero()[0])
+            )
+            for side in sides
+        )
 
     @cached_property
     def evaluate(self) -> Compiled:

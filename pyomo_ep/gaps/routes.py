@@ -8,6 +8,7 @@ from pyomo_ep.gaps.ipopt import solve_with_ipopt
 from pyomo_ep.gaps.program import Program, Solution, Task
 
 _DENSE = 120  # variables, up to which an active-set method beats a sparse interior one
+_PIQP_SECONDS = 1e-4  # for each variable and row
 _FAR = 1e30  # DAQP's infinity
 
 
@@ -149,11 +150,13 @@ def _sparse_qp(program: Program, task: Task, clock: Clock) -> Solution | None:
     import piqp
     from scipy.sparse import csc_matrix
 
-    if clock.remaining < 1e-4 * (program.n + program.m):
-        return None  # PIQP cannot be stopped part of the way, and Ipopt can
+    # PIQP cannot be stopped part of the way, and Ipopt can. It is also slow on dense matrices.
+    if clock.remaining < _PIQP_SECONDS * (program.n + program.m) or program.has_dense_hessian:
+        return None
     v = clip(task.start, task.lower, task.upper)
     _, gradient, rows = program.evaluate(v, task.theta)
-    hessian, slopes = program.matrices(v, task.theta, np.zeros(program.m), dense=False)
+    with clock.enforced():
+        hessian, slopes = program.matrices(v, task.theta, np.zeros(program.m), dense=False)
     if largest(gradient) == np.inf or largest(rows) == np.inf or hessian.diagonal().min() < 0:
         return None
     equal = task.row_lower == task.row_upper

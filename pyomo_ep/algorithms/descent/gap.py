@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_ep.algorithms.descent.inexact import InexactOracle
 from pyomo_ep.algorithms.descent.line import Line
-from pyomo_ep.algorithms.descent.subproblem import SparseRoute, sparse_route
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.newton.start import defined_point
+from pyomo_ep.algorithms.newton.subproblem import SparseRoute, sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import project, require_convex_set

@@ -15,8 +15,8 @@ import numpy as np
 
 from pyomo_ep.algorithms.descent.gap import ADVICE, PATIENCE, Sequence, feasible_start, stalled
 from pyomo_ep.algorithms.descent.line import Line
-from pyomo_ep.algorithms.descent.subproblem import sparse_route
 from pyomo_ep.algorithms.newton.polish import Polish
+from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.symbolic import Compiled

@@ -6,6 +6,7 @@ the penalised gap max(phi(x), 0) + |c+(x)| / epsilon over the polyhedral approxi
 
 import numpy as np
 
+from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run
 from pyomo_ep.core.arrays import Array, finite_or, largest
 from pyomo_ep.core.errors import SubproblemError
@@ -19,6 +20,7 @@ class Merit:
         structure = run.problem.structure
         self._outer = outer and bool(structure.nonlinear_rows.any())
         self._oracle = run.oracle(self._outer)
+        sparse_route(run, self._oracle, self._outer)
         self.has_lipschitz_bound = not (self._outer or structure.jumps)
         self.is_cheap = self._oracle.route == "closed form"
         self.budget = run.budget(self._oracle)

@@ -12,6 +12,7 @@ from pyomo_ep.algorithms.direct.sdbox import CoordinateSearch
 from pyomo_ep.algorithms.newton.local import LocalSearch
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.newton.start import defined_point
+from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
@@ -73,7 +74,8 @@ def _search_from_the_start(run: Run, alpha: float, outer: bool) -> None:
     if run.problem.n <= MOST_VARIABLES:
         if run.settings.subsolver is not None:
             run.require_feasible()  # else the subsolver would fail, and take the blame
-        value = run.gap(run.oracle(outer), x, alpha).value
+        sparse_route(run, oracle := run.oracle(outer), outer)
+        value = run.gap(oracle, x, alpha).value
     run.remember("start", 0.0, x)
     run.iterate("direct", value, x)
     LocalSearch(run, "local search").thorough()

@@ -48,7 +48,7 @@ class _Shifts:
         """A monotone system has no negative pivot. A player's convexity on its constraints' null
         space shows as equally many in x and in the multipliers.
         """
-        system, n, size = self._system, self._system.n, len(diagonal)
+        n, size = self._system.n, len(diagonal)
         while True:
             shift = diagonal + (self._least + self._now[1])
             shift[:n] += self._now[0]

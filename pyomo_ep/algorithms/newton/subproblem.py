@@ -126,7 +126,11 @@ def sparse_route(run: Run, oracle: Oracle, outer: bool = False) -> SparseRoute |
     """Make it the oracle's first choice, where the subproblem is large, smooth and our own."""
     structure, settings = run.problem.structure, run.settings
     is_ours = settings.subsolver is None and settings.regularizer is None
-    if not (is_ours and structure.is_smooth and structure.m) or is_small(oracle.program):
+    if (
+        not (is_ours and structure.is_smooth)
+        or is_small(oracle.program)
+        or oracle.program.is_separable
+    ):
         return None
     route = SparseRoute(run.problem, outer)
     oracle.first_choice = route.solve
