@@ -78,7 +78,8 @@ class Attempts:
         self._spent = Report("", "stalled", "", np.nan, None, None, 0.0)
 
     def solve(self) -> Attempt:
-        chain = self._presolved(self._source)
+        with self._clock.enforced():
+            chain = self._presolved(self._source)
         best = self._attempt(chain, _FIRST_TRY if _may_be_zero(chain) else None)
         try:
             if best.objection == "extra row":

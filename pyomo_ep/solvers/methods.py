@@ -17,6 +17,7 @@ from pyomo_ep.algorithms.simplicial import solve_by_triangulation
 from pyomo_ep.core.arrays import Array, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.problem import Problem
+from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import SUCCESSES, ByName, Iterate
 from pyomo_ep.presolve.chain import Presolved
 from pyomo_ep.reformulate.subproblem import pyomo_subsolver
@@ -60,6 +61,10 @@ def _strategy(name: str, config: Any) -> Callable[[Run], None]:
     return partial(whole_then_apart, method=method) if config.presolve else method
 
 
+def _shows_progress(config: Any) -> bool | None:
+    return False if config.tee else config.progress
+
+
 def _log(streams: list[Any], line: str) -> None:
     for stream in streams:
         print(line, file=stream, flush=True)
@@ -89,7 +94,7 @@ def _settings(name: str, config: Any, translation: Translation, chain: Presolved
         max_evaluations=config.max_evaluations,
         polish=config.polish,
         seed=config.seed,
-        progress=False if config.tee else config.progress,
+        progress=_shows_progress(config),
         subsolver=pyomo_subsolver(translation, config.subsolver),
         regularizer=read_regularizer(translation, chain.problem, regularizer, chain),
         log=log if config.tee else None,
@@ -98,8 +103,10 @@ def _settings(name: str, config: Any, translation: Translation, chain: Presolved
 
 
 def find_equilibrium(name: str, model: Any, config: Any, clock: Clock) -> Answer:
-    translation = translate(model, clock=clock)
-    return solve_problem(name, translation, translation.problem(), config, clock)
+    with Progress.waiting(name, "reading the model", _shows_progress(config)).following(clock):
+        translation = translate(model, clock=clock)
+        source = translation.problem()
+    return solve_problem(name, translation, source, config, clock)
 
 
 @quiet

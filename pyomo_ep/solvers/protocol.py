@@ -24,6 +24,7 @@ from pyomo.opt import SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as LegacyCondition
 
 from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.memory import young_collections_only
 from pyomo_ep.core.records import SUCCESSES, Report
 from pyomo_ep.solvers.loading import Loader, Point, attach_solution
 
@@ -143,6 +144,7 @@ class Solver(SolverBase):
                 "raise_exception_on_nonoptimal_result=False to get the results all the same."
             )
 
+    @young_collections_only()
     def solve(self, model: Any, **kwds: Any) -> Results:
         started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
         config = self._configure(kwds)
@@ -186,6 +188,7 @@ class Legacy(LegacySolverWrapper, Solver):
     def __init__(self, **kwds: Any) -> None:
         super().__init__(**{"raise_exception_on_nonoptimal_result": False, **kwds})
 
+    @young_collections_only()
     def solve(self, model: Any, **kwds: Any) -> Any:
         logfile = kwds.pop("logfile", None)
         config = self._configure(kwds)
