@@ -1,4 +1,4 @@
-"""The driver: limits, counts, the log and the verdict, once for every method."""
+"""The driver: limits, counts and the verdict, once for every method."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ep.algorithms.history import History
 from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
-from pyomo_ep.core.progress import Progress
 from pyomo_ep.core.records import Evidence, Iterate, Report, Status
 from pyomo_ep.core.symbolic import SX
 from pyomo_ep.gaps.oracle import Gap, Oracle, Subsolver
@@ -23,12 +23,11 @@ from pyomo_ep.verification.residual import Defect, measure, row_errors
 from pyomo_ep.verification.uniqueness import undetermined
 from pyomo_ep.verification.verdict import Verdict, status_of, verify_point
 
-_MOST_HISTORY = 20_000  # lines; a longer history is thinned
 _BUDGETS = {"closed form": 50_000, "QP": 15_000, "successive QPs": 8000}  # by the oracle's route
 _SLOW_BUDGET = 2000
 _GRACE = 0.3  # seconds that the last verdict may take after the time limit
-_SHARP = 1e-9  # a residual that Newton reaches beside a solution, and seldom beside none
-_SECOND_CHANCE = 40  # evaluations, beyond as many again, in which to better a blunt point
+_CONVERGED = 1e-9  # a residual that Newton reaches beside a solution, and seldom beside none
+_SECOND_CHANCE = 40  # evaluations, beyond as many again, in which to better a pending point
 _MOST_RESTARTS = 20  # from better replies: in a game without an equilibrium they never end
 _MOST_REFUTED = 50  # points that are remembered
 
@@ -81,16 +80,14 @@ class Run:
         self.leads: list[Array] = []  # better replies to refuted points, to search from
         self.has_own_limit = (settings.max_iterations, settings.max_evaluations) != (None, None)
         self._most = np.inf if settings.max_evaluations is None else settings.max_evaluations
-        self._history: list[Iterate] = []
-        self._stride = 1
+        self._history = History(settings.solver, settings.log, settings.progress)
         self._best: dict[str, tuple[float, Array]] = {}  # merits compare only within a stage
         self._refuted: list[tuple[str, Verdict]] = []
         self.answer: tuple[str, Verdict] | None = None
         self._conflict: Conflict | None = None
         self._is_feasibility_checked = False
-        self._blunt: tuple[str, Defect] | None = None  # within tol, but not yet sharp
-        self._blunt_until = np.inf
-        self._progress = Progress(settings.solver, "evaluations", None, settings.progress)
+        self._pending: tuple[str, Defect] | None = None  # within tol, but not yet converged
+        self._pending_until = np.inf
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -103,8 +100,8 @@ class Run:
     def count(self, evaluations: int = 1) -> None:
         """Call before evaluating."""
         self.clock.check()
-        if self._blunt is not None and self.evaluations > self._blunt_until:
-            (stage, defect), self._blunt = self._blunt, None
+        if self._pending is not None and self.evaluations > self._pending_until:
+            (stage, defect), self._pending = self._pending, None
             self._judge(stage, defect)
         if evaluations > self.evaluations_left:
             raise Stop("evaluation limit", f"Reached max_evaluations = {self._most}.")
@@ -136,18 +133,7 @@ class Run:
             raise Stop("iteration limit", f"Reached max_iterations = {self.iterations}.")
         self.iterations += 1
         line = Iterate(self.iterations, self.evaluations, self.clock.elapsed, stage, float(merit))
-        if (self.iterations - 1) % self._stride == 0:
-            self._history.append(line)
-            if len(self._history) > _MOST_HISTORY:
-                self._history, self._stride = self._history[::2], 2 * self._stride
-        self._progress.advance_to(self.evaluations, f"{stage} {merit:.1e}")
-        if settings.log is not None:
-            if self.iterations == 1:
-                settings.log(
-                    f"{'iteration':>9} {'evaluations':>11} {'seconds':>8} {'gap':>10}  stage"
-                )
-            numbers = f"{line.iteration:9} {line.evaluations:11} {line.seconds:8.3f} {merit:10.3e}"
-            settings.log(f"{numbers}  {stage}")
+        self._history.add(line)
         if settings.callback is not None and settings.callback(line, point[: self.problem.n]):
             raise Stop("stopped", "The callback stopped the run.")
 
@@ -174,19 +160,22 @@ class Run:
         self.remember(f"{stage} ", defect.residual, defect.z)
         if defect.residual > self.settings.tol:
             return
-        if defect.residual <= self._sharp_residual(defect):
+        if defect.residual <= self._converged_residual(defect):
             self._judge(stage, defect)
-        elif self._blunt is None:
-            self._blunt, self._blunt_until = (stage, defect), 2 * self.evaluations + _SECOND_CHANCE
-        elif defect.residual < self._blunt[1].residual:
-            self._blunt = stage, defect
+        elif self._pending is None:
+            self._pending, self._pending_until = (
+                (stage, defect),
+                2 * self.evaluations + _SECOND_CHANCE,
+            )
+        elif defect.residual < self._pending[1].residual:
+            self._pending = stage, defect
 
-    def _sharp_residual(self, defect: Defect) -> float:
+    def _converged_residual(self, defect: Defect) -> float:
         """Without the polish, a method aims to have large variables within tol, and not tol |x|."""
         if self.settings.polish:
-            return _SHARP
+            return _CONVERGED
         stretch = largest(defect.lengths[: self.problem.n] / self.problem.unit(defect.x))
-        return max(self.settings.tol / max(stretch, 1.0), _SHARP)
+        return max(self.settings.tol / max(stretch, 1.0), _CONVERGED)
 
     def _verify(self, defect: Defect, clock: Clock) -> Verdict:
         settings = self.settings
@@ -251,15 +240,15 @@ class Run:
         except SubproblemError as error:
             status, message = "error", str(error)
         finally:
-            self._progress.close()
+            self._history.close()
         return self._conclude(status, message)
 
     def last_verdict(self) -> tuple[str, Verdict]:
         """On the best point that was seen. A verdict that was given is not repeated."""
         problem, system, n = self.problem, kkt_system(self.problem), self.problem.n
         clock = Clock(max(self.clock.remaining, 0.0) + _GRACE)
-        if self._blunt is not None:
-            return self._blunt[0], self._verify(self._blunt[1], clock)
+        if self._pending is not None:
+            return self._pending[0], self._verify(self._pending[1], clock)
         if self._refuted:
             return self._refuted[0]
         points = {stage: z for stage, (_, z) in self._best.items()} or {"start": problem.start}
@@ -310,7 +299,7 @@ class Run:
             iterations=self.iterations,
             evaluations=self.evaluations,
             subproblem_solves=self.subproblem_solves,
-            history=tuple(self._history),
+            history=tuple(self._history.lines),
             **self.details,
         )
         if self.settings.log is not None:

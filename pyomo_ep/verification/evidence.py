@@ -23,7 +23,8 @@ STRENGTH: tuple[Evidence | None, ...] = (None, "local", "search", "proof")
 # A part's work is its nodes and a fixed share for setting it up, times four if it has rows.
 _SET_UP, _WITH_ROWS = 250, 4
 _SEARCH_WORK = 120_000  # of all searches together: a few seconds
-_TOKEN_WORK = 12_000  # where that is too little for all parts, or a witness is already in hand
+_WORK_AFTER_FAILURE = 12_000  # where that is too little for all parts, or a witness is in hand
+_REGRET_WORK = 40_000  # of convex solves for a wrong point's regrets: about a second
 _MOST_FLAT = 20  # variables whose condition is examined beyond rounding
 
 
@@ -138,7 +139,7 @@ class Examination:
         groups.sort(key=lambda group: -max(self._defect.errors[p.columns].max() for p in group))
         spent, is_feasible = 0, self._is_stationary or self._replies.is_feasible
         for group in groups:
-            if spent > _TOKEN_WORK:
+            if spent > (_WORK_AFTER_FAILURE if self._is_stationary else _REGRET_WORK):
                 break
             if self._is_stationary:
                 self._levels[group[0]] = "proof" if self._replies.by_descent(group[0]) else "local"
@@ -149,12 +150,12 @@ class Examination:
 
     def _examine_doubtful(self) -> None:
         parts = sorted(self._in_doubt, key=_work)
-        allowed = _SEARCH_WORK if sum(map(_work, parts)) <= _SEARCH_WORK else _TOKEN_WORK
+        allowed = _SEARCH_WORK if sum(map(_work, parts)) <= _SEARCH_WORK else _WORK_AFTER_FAILURE
         for part in parts:
             replies = self._replies
             level: Evidence | None = None
             is_known_to_fail = bool(replies.findings.witnesses) or not self._is_stationary
-            allowed = min(allowed, _TOKEN_WORK) if is_known_to_fail else allowed
+            allowed = min(allowed, _WORK_AFTER_FAILURE) if is_known_to_fail else allowed
             if _work(part) <= allowed:
                 allowed -= _work(part)
                 alone, is_convex = replies.by_convexity(part, self._multipliers)
