@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ep.convexity.curvature import AFFINE, CONCAVE, CONVEX, Curvatures
 from pyomo_ep.convexity.inertia import negative_curvature
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import TINY, Array, finite_or, largest
 from pyomo_ep.core.enclosure import Enclosure, bisect
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.matrices import Pattern
@@ -27,6 +27,8 @@ _MOST_BISECTIONS, _MOST_BOXES = 12, 200
 _EIGENVALUE_NOISE = 1e-12  # with a unit diagonal
 _PIVOT_NOISE = 1e-9  # the same for a factorisation without pivoting
 _CHORD_NOISE = 1e-9  # of the values at a chord's ends
+_TERM_NOISE = 1e-13  # of the usual value, for a chord whose ends are near 0
+_MOST_CHORDS = 256
 _MOST_COMPILED = 5000  # nodes, up to which many samples repay compiling the graph
 _SAMPLE_WORK = 400_000  # samples times the nodes of the graph
 
@@ -159,7 +161,7 @@ def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) 
     lower, upper = problem.lower[columns][None], problem.upper[columns][None]
     known = [(structure.x, x), (structure.p, problem.p)]
     enclose = Enclosure(parse(matrix, take(structure.y, columns), known))
-    pattern, width = Pattern(matrix.sparsity()), np.maximum(upper - lower, 1e-300)
+    pattern, width = Pattern(matrix.sparsity()), np.maximum(upper - lower, TINY)
     for _ in range(_MOST_BISECTIONS):
         low, high, regular = enclose(lower, upper)
         low, high = pattern.dense(low), pattern.dense(high)
@@ -180,7 +182,7 @@ def _by_hessian(problem: Problem, x: Array, position: int, use_intervals: bool) 
 def _is_positive(centres: Array, radii: Array) -> Array:
     """Whether every symmetric matrix within the radii is positive semidefinite, up to rounding."""
     # A unit diagonal, so that a steep variable cannot hide a flat one's negative curvature.
-    size = np.sqrt(np.maximum(np.abs(np.diagonal(centres, axis1=1, axis2=2)), 1e-100))
+    size = np.sqrt(np.maximum(np.abs(np.diagonal(centres, axis1=1, axis2=2)), TINY))
     scale = size[:, :, None] * size[:, None, :]
     least = np.linalg.eigvalsh(centres / scale).min(axis=1, initial=1.0)
     return least >= (radii / scale).sum(axis=2).max(axis=1, initial=0.0) - _EIGENVALUE_NOISE
@@ -204,7 +206,7 @@ def _terms_and_rows(problem: Problem, x: Array, points: Array) -> tuple[Array, A
 
 def _sample_chords(problem: Problem, x: Array) -> tuple[Array, Array]:
     """For each term and row: whether it was found above a chord, and whether below one."""
-    rng, count = np.random.default_rng(0), _sample_count(problem, 256)
+    rng, count = np.random.default_rng(0), _sample_count(problem, _MOST_CHORDS)
     centre = problem.clip(x)
     first, far = problem.scatter(centre, count, rng), problem.scatter(centre, count, rng)
     first[::4] = centre
@@ -215,7 +217,7 @@ def _sample_chords(problem: Problem, x: Array) -> tuple[Array, Array]:
 
     left, middle, right = values(first), values((first + second) / 2), values(second)
     excess = middle - (left + right) / 2
-    noise = _CHORD_NOISE * (np.abs(left) + np.abs(right)) + 1e-13 * _lower_quartile(left)
+    noise = _CHORD_NOISE * (np.abs(left) + np.abs(right)) + _TERM_NOISE * _lower_quartile(left)
     return np.any(excess > noise, axis=0), np.any(-excess > noise, axis=0)
 
 
@@ -230,7 +232,7 @@ def _rows_with_nonconvex_sets(problem: Problem, x: Array) -> Array:
     def holds(points: Array) -> Array:
         return np.asarray((rows(points)[:, inequality] <= 0).all(axis=1))
 
-    points = problem.scatter(problem.clip(x), _sample_count(problem, 512), rng)
+    points = problem.scatter(problem.clip(x), _sample_count(problem, 2 * _MOST_CHORDS), rng)
     points[0] = problem.clip(x)
     good = holds(points)
     if good.all() or not good.any():

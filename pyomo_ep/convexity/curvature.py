@@ -144,7 +144,9 @@ class Curvatures:
             exponent = self._value(args[1])
             if not math.isfinite(exponent):
                 return None
-            return args[0], round(exponent) if abs(exponent - round(exponent)) < 1e-13 else exponent
+            return args[0], round(exponent) if abs(
+                exponent - round(exponent)
+            ) < _ROUNDING else exponent
         return None
 
     def _power(self, base: int, exponent: float) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Stand-ins for 0 and infinity, whose products and quotients stay finite.
+TINY, HUGE = 1e-100, 1e100
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

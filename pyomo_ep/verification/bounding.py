@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core import intervals
-from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.arrays import TINY, Array, clip, finite_or
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.propagation import Propagation
@@ -44,7 +44,7 @@ class BranchAndBound:
         self._batch = max(1, _MOST_ENTRIES // (entries + n * n))
         self._lower, self._upper = (end[None].copy() for end in alone.box)
         self._bounds = np.array([-np.inf])
-        self._spans = np.maximum(_spans(self._lower, self._upper), 1e-300)
+        self._spans = np.maximum(_spans(self._lower, self._upper), TINY)
         self.best, self._is_stuck = alone.x, False
         # A move of the point by tol may lower its own cost this far, so less is no material gain.
         radius, x = alone.tol * alone.lengths, alone.x[None]

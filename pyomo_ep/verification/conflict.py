@@ -26,6 +26,7 @@ from pyomo_ep.gaps.routes import minimise
 from pyomo_ep.presolve.implied import implied_bounds, is_empty
 
 _MOST_VARIABLES = 500  # beyond them cutting planes go first, as they are far quicker
+_FEWEST_BOXES = 100  # a round of fewer costs as much, through NumPy's overhead
 _MOST_ROUNDS = 12  # of cutting planes
 _DATA_ERROR = 1e-10  # of a row's terms: a conflict within it is the rounding of the data
 _SLOPE_ERROR = 1e-7  # of its terms: a slope that is left by the solver's tolerance
@@ -107,7 +108,9 @@ def _is_empty_by_bisection(problem: Problem, slack: Array, clock: Clock) -> bool
     lower, upper = (np.append(end, problem.p)[None] for end in implied_bounds(problem))
     least, widths = np.where(problem.structure.equality, -slack, -np.inf), (upper - lower)[:, :n]
     work = _BOX_WORK if largest(widths) < np.inf else 0
-    while len(lower) and (work := work - max(len(lower), 100) * len(stated.graph.ops)) > 0:
+    while (
+        len(lower) and (work := work - max(len(lower), _FEWEST_BOXES) * len(stated.graph.ops)) > 0
+    ):
         clock.check()
         lower, upper = bisect(lower, upper, finite_or((upper - lower)[:, :n] / widths, 0.0))
         lower, upper, has_no_point = narrow(lower, upper, least, slack)

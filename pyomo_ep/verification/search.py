@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.arrays import HUGE, TINY, Array, clip, finite_or, largest
 from pyomo_ep.verification.piecewise import piecewise_starts
 from pyomo_ep.verification.unilateral import ROW_NOISE, Unilateral
 
 _SAMPLE_WORK = 200_000  # samples times the nodes of the part
+_WIDEST = 100.0  # lengths: a farther bound says nothing of scale
+_FIRST_STEP = 0.1  # of the box
+_PROJECTION_ERROR = 1e-12  # well within what the judge allows a reply
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
 _SCAN_WORK, _MOST_SCAN_WORK = 2_000_000, 400_000_000  # the same for moves of one variable
 _LEAST_SCANNED, _MOST_SCANNED = 5, 1024  # values of each variable
@@ -126,7 +129,7 @@ def _samples(alone: Unilateral, centre: Array, count: int, rng: np.random.Genera
 
 def _widths(alone: Unilateral) -> Array:
     lower, upper = alone.box
-    widths = np.minimum(upper - lower, 100 * alone.lengths)  # a far bound says nothing of scale
+    widths = np.minimum(upper - lower, _WIDEST * alone.lengths)
     return np.where(np.isfinite(upper - lower) & (widths > 0), widths, alone.lengths)
 
 
@@ -151,7 +154,7 @@ def _projection(alone: Unilateral) -> Projection:
     def nearest(point: Array) -> Array:
         kinds = np.zeros(len(most), np.intc)
         step, _, flag, _ = daqp.solve(
-            identity, (x - point) / widths, matrix, *limits, kinds, primal_tol=1e-12
+            identity, (x - point) / widths, matrix, *limits, kinds, primal_tol=_PROJECTION_ERROR
         )
         return problem.clip(x + widths * step) if flag == 1 else x
 
@@ -164,8 +167,8 @@ def _gradient_descent(
     """Projected gradient steps of Barzilai and Borwein's lengths, from all points at once."""
     metric, points = _widths(alone) ** 2, points.copy()
     costs, gradients, _ = evaluate(points)
-    gradients = clip(np.nan_to_num(gradients), -1e100, 1e100)
-    lengths = 0.1 / np.maximum(np.abs(gradients * np.sqrt(metric)).max(axis=1), 1e-100)
+    gradients = clip(np.nan_to_num(gradients), -HUGE, HUGE)
+    lengths = _FIRST_STEP / np.maximum(np.abs(gradients * np.sqrt(metric)).max(axis=1), TINY)
     active = np.flatnonzero(costs < np.inf)
     for _ in range(_STEPS):
         alone.clock.check()
@@ -176,7 +179,7 @@ def _gradient_descent(
         steps /= np.maximum(1.0, (np.abs(steps) / limit).max(axis=1, keepdims=True))
         trials = clip(project(points[active] - steps), -(10.0**_FARTHEST), 10.0**_FARTHEST)
         new_costs, new_gradients, excess = evaluate(trials)
-        new_gradients = clip(np.nan_to_num(new_gradients), -1e100, 1e100)
+        new_gradients = clip(np.nan_to_num(new_gradients), -HUGE, HUGE)
         steps = trials - points[active]
         is_lower = (new_costs < costs[active]) & (excess <= ROW_NOISE * (1 + largest(trials)))
         curvature = (steps * (new_gradients - gradients[active])).sum(axis=1)

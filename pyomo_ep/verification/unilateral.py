@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or, largest, power_of_two, typical
+from pyomo_ep.core.arrays import TINY, Array, finite_or, largest, power_of_two, typical
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.graph import Form, Graph, constant, scaled
 from pyomo_ep.core.matrices import Pattern
@@ -38,7 +38,7 @@ class Unilateral:
         self.part, self._candidate, self.clock = part, candidate, clock
         self._scale = power_of_two(candidate.lengths[columns])
         sizes = defect.scales[columns] * candidate.lengths[columns]
-        self._cost_unit = float(power_of_two(np.array([typical(sizes[sizes > 1e-150])]))[0])
+        self._cost_unit = float(power_of_two(np.array([typical(sizes[sizes > TINY])]))[0])
         row_units = power_of_two(defect.row_scales[part.rows])
         self._prices = candidate.multipliers[part.rows] * row_units / self._cost_unit
         graph, movable, values = Graph(), set(part.nodes), candidate.values

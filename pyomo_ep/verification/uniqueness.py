@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.arrays import HUGE, TINY, Array, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.verification.residual import Defect, measure
@@ -24,8 +24,8 @@ def undetermined(problem: Problem, defect: Defect, tol: float) -> Array:
     on_bound = np.minimum(z - system.floor, system.ceiling - z) <= tol * lengths
     pressed = on_bound & ((np.abs(defect.value) > tol * scales) | (system.floor == system.ceiling))
     # A multiplier's length is where it matters to a condition, and it may matter to none.
-    lengths = np.where(lengths < 1e100, lengths, 1.0)
-    jacobian = system.jacobian(z).scaled(1 / np.where(scales > 1e-100, scales, 1.0), lengths)
+    lengths = np.where(lengths < HUGE, lengths, 1.0)
+    jacobian = system.jacobian(z).scaled(1 / np.where(scales > TINY, scales, 1.0), lengths)
     # A variable that rests on a bound without pressing on it may be the end of a continuum.
     for held in (on_bound, pressed)[: 1 + np.any(on_bound != pressed)]:
         solve, move = jacobian.factor(_SHIFT, held), np.zeros(len(z))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_ep.algorithms.enumeration.boxes import LOWER, UPPER, Boxes
 from pyomo_ep.algorithms.enumeration.pruning import Pruner
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest
+from pyomo_ep.core.arrays import TINY, Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.linear import INFEASIBLE, solve_lp
@@ -14,6 +14,9 @@ from pyomo_ep.verification.residual import lengths_at
 _SINGULAR = 1e-9  # a smaller ratio of singular values leaves a face to linear programming
 _APART = 1e-7  # the distance between the ends of a face that makes it a continuum
 _SLACK = 1e-9  # relative, in the tests of sign
+_ROUNDING = 1e-14  # of a solve, before the condition number multiplies it
+_FARTHEST = 1e6  # times the size of a solution: how far a null direction is followed
+_EQUILIBRATIONS = 20  # rounds; each halves the logarithm of what is left
 
 
 class AffineFaces:
@@ -24,7 +27,7 @@ class AffineFaces:
         origin = np.zeros((1, len(pruner.lower)))
         matrix = pruner.slopes(origin, origin)[0][0][0]
         rows, self._columns = np.ones(len(matrix)), np.ones(len(matrix))
-        for _ in range(20):
+        for _ in range(_EQUILIBRATIONS):
             for factors, axis in ((rows, 1), (self._columns, 0)):
                 peaks = np.abs(rows[:, None] * matrix * self._columns).max(axis=axis)
                 factors /= np.sqrt(np.where(peaks > 0, peaks, 1.0))
@@ -45,7 +48,7 @@ class AffineFaces:
         z = np.where(free, z, fixed)
         size = np.abs(z).max(axis=1, keepdims=True) + np.abs(right).max(axis=1, keepdims=True)
         smallest = np.where(is_null, 1.0, values).min(axis=1, keepdims=True)
-        slack = size * (_SLACK + 1e-14 / smallest)
+        slack = size * (_SLACK + _ROUNDING / smallest)
         value = z @ self._matrix.T + self._constant
         rises = (boxes.roles == LOWER) & ~pruner.is_pinned
         falls = (boxes.roles == UPPER) | (pruner.is_idle & pruner.is_equation)
@@ -58,7 +61,9 @@ class AffineFaces:
         is_singular = is_null.any(axis=1)
         points = list(clip(z, lower, upper)[~is_singular & ~wrong.any(axis=1)] * self._columns)
         # Along a null direction the residual can change only by its singular value times the reach.
-        reach = np.minimum(np.abs(upper - lower).max(axis=1, keepdims=True), 1e6 * size) + size
+        reach = (
+            np.minimum(np.abs(upper - lower).max(axis=1, keepdims=True), _FARTHEST * size) + size
+        )
         is_hopeless = np.any(is_null & (np.abs(along) > slack + 10 * values * reach), axis=1)
         continua = []
         for k in np.flatnonzero(is_singular & ~is_hopeless):
@@ -92,7 +97,7 @@ class AffineFaces:
         sizes = np.abs(matrix[:, : self._n]).max(axis=1, initial=0.0)
         sizes = np.where(sizes > 0, sizes, 1.0)
         units[self._n :] = 1 / np.maximum(
-            np.abs(matrix[:, self._n :] / sizes[:, None]).max(axis=0), 1e-100
+            np.abs(matrix[:, self._n :] / sizes[:, None]).max(axis=0), TINY
         )
         matrix, constant = self._matrix * units / sizes[:, None], self._constant / sizes
         direction = np.zeros(len(lower))

@@ -15,6 +15,9 @@ from pyomo_ep.verification.verdict import Verdict, verify_point
 
 _SAME = 2e-8  # relative distance within which two regular solutions are one
 _CLUSTER = 1e-5  # the same for a singular one, which rounding smears out
+_ROUNDING = 1e-15  # a residual that Newton cannot lower
+_ON_SEGMENT = 1e-3  # of tol: a point between two close solutions would pass tol itself
+_BETWEEN = (0.2718, 0.618)  # shares of the way, at which no symmetry puts a third solution
 
 
 class Collection:
@@ -64,7 +67,7 @@ class Collection:
             return True
         z = finite_or((lower + upper) / 2, finite_or(lower, 0.0))
         defect = best_defect(problem, z[:n], z[n:], self._tol, self.clock)
-        if defect.residual > 1e-15:
+        if defect.residual > _ROUNDING:
             sharper = sharpen(self._run(), defect.z, None)[0]
             if largest((sharper[:n] - z[:n]) / problem.size(z[:n])) <= tolerance / 2:
                 sharpened = best_defect(problem, sharper[:n], sharper[n:], self._tol, self.clock)
@@ -79,13 +82,13 @@ class Collection:
 
     def has_segment(self) -> bool:
         """Whether the points between two of the latest equilibria are KKT points too."""
-        n, tol = self._problem.n, 1e-3 * self._tol
+        n, tol = self._problem.n, _ON_SEGMENT * self._tol
         ends = [verdict.defect.z[:n] for verdict in self.equilibria[-6:]]
         return any(
             all(
                 best_defect(self._problem, a + share * (b - a), None, tol, self.clock).residual
                 <= tol
-                for share in (0.2718, 0.618)
+                for share in _BETWEEN
             )
             for a, b in combinations(ends, 2)
         )

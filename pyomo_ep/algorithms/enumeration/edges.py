@@ -6,7 +6,7 @@ equilibrium on it.
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import TINY, Array
 from pyomo_ep.core.enclosure import Enclosure, bisect
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import Parsed
@@ -49,7 +49,7 @@ def edge_regions(problem: Problem, lower: Array, upper: Array) -> tuple[Array, A
     # A bound that the rows imply may be such an edge itself.
     margin = _MARGIN * np.maximum(upper - lower, problem.size(lower))
     lower, upper = problem.clip(lower - margin), problem.clip(upper + margin)
-    lower, upper, widths = lower[None], upper[None], np.maximum(upper - lower, 1e-300)
+    lower, upper, widths = lower[None], upper[None], np.maximum(upper - lower, TINY)
     if not domains:
         return lower[:0], upper[:0]
     arguments = [nodes.graph.args[node][0] for node in domains]
@@ -59,7 +59,7 @@ def edge_regions(problem: Problem, lower: Array, upper: Array) -> tuple[Array, A
         data = np.broadcast_to(problem.p, (len(lower), len(problem.p)))
         low, high, _ = enclose(np.hstack([lower, lower, data]), np.hstack([upper, upper, data]))
         if noise is None:
-            noise = _ROUNDING * np.nan_to_num(high - low, nan=0.0, posinf=0.0) + 1e-290
+            noise = _ROUNDING * np.nan_to_num(high - low, nan=0.0, posinf=0.0) + TINY
         crosses = ((low < least - noise) & (high >= least)) | (
             (high > most + noise) & (low <= most)
         )

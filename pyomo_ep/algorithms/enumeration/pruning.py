@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from pyomo_ep.algorithms.enumeration.boxes import FREE, LOWER, UPPER, Boxes
-from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.core.arrays import HUGE, TINY, Array, finite_or
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.intervals import EPS
 from pyomo_ep.core.kkt import conditions, kkt_system
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.symbolic import jacobian, parse
+
+_RANK_NOISE = 1e-11  # a singular value of unit normals that counts as 0
+_CONTRACTION = 0.9  # any norm below 1 proves it; the margin covers rounding
+_THINNEST = 1e-9  # of the widest side: the least weight of a side in that norm
 
 Ball = tuple[Array, Array]  # midpoints and radii
 
@@ -49,8 +53,8 @@ class Pruner:
         normals = finite_or(self.slopes(start, start)[0][0][0, : self._n, rows], 0.0)
         self._is_straight: Any = ~varies[: self._n, rows].any(axis=0)
         normals = normals * (problem.lower < problem.upper)[:, None]
-        normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True, initial=0.0), 1e-300)
-        self._normals = normals / np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
+        normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True, initial=0.0), TINY)
+        self._normals = normals / np.maximum(np.linalg.norm(normals, axis=0), TINY)
         self._drop_redundant_multipliers(problem)
         # A player's variable that no row holds cannot rest where its cost curves downwards.
         is_unheld = ~self._pattern.dense(np.ones(len(slopes.outputs)))[: self._n, self._n :].any(
@@ -70,9 +74,8 @@ class Pruner:
             twins = np.flatnonzero(np.equal(structure.nodes.rows[:r], node))
             is_redundant = bool(np.any(structure.equality[twins] == structure.equality[r]))
             if structure.equality[r] and self._is_straight[r] and not is_redundant:
-                is_redundant = np.linalg.matrix_rank(self._normals[:, [*kept, r]], 1e-11) == len(
-                    kept
-                )
+                rank = np.linalg.matrix_rank(self._normals[:, [*kept, r]], _RANK_NOISE)
+                is_redundant = rank == len(kept)
                 kept += [] if is_redundant else [r]
             self.is_idle[n + r] = is_redundant
         self.is_pinned = self.lower == self.upper  # no sign is asked of these values
@@ -124,9 +127,8 @@ class Pruner:
             movable = boxes.roles[suspects, :n, None] & FREE > 0
             normals = self._normals * movable * straight[suspects, None, :]
             if suspects.size:
-                alive[suspects] = np.linalg.matrix_rank(normals, 1e-11) == straight[suspects].sum(
-                    axis=1
-                )
+                ranks = np.linalg.matrix_rank(normals, _RANK_NOISE)
+                alive[suspects] = ranks == straight[suspects].sum(axis=1)
         return boxes[alive]
 
     def contract(self, boxes: Boxes) -> tuple[Boxes, Array, Array]:
@@ -152,11 +154,11 @@ class Pruner:
         upper = np.where(boxes.free, np.fmin(boxes.upper, centre + step + width), boxes.upper)
         # A side weighs by its share in the uncertainty of each value.
         shares = (
-            np.minimum(finite_or(steepness, 1e100), 1e100)
-            * np.minimum(upper - lower, 1e100)[:, None, :]
+            np.minimum(finite_or(steepness, HUGE), HUGE)
+            * np.minimum(upper - lower, HUGE)[:, None, :]
         )
         shares[:, :, self._n : self._n + self._m] = 0.0
-        weights = (shares / np.maximum(shares.sum(axis=2, keepdims=True), 1e-300)).sum(axis=1)
+        weights = (shares / np.maximum(shares.sum(axis=2, keepdims=True), TINY)).sum(axis=1)
         boxes, alive = self._restrict(Boxes(lower, upper, boxes.roles), low, high)
         return boxes[alive], (is_unique & usable)[alive], weights[alive]
 
@@ -169,14 +171,14 @@ class Pruner:
         value, noise = np.where(free, value, 0.0), np.where(free, noise, 0.0)
         inverse = _preconditioner(middle)
         spread = spread + self._rounding * np.abs(middle)
-        slack = np.abs(eye - inverse @ middle) + np.abs(inverse) @ np.minimum(spread, 1e150)
-        slack = np.where((spread < 1e150).all(axis=(1, 2), keepdims=True), slack, np.inf)
+        slack = np.abs(eye - inverse @ middle) + np.abs(inverse) @ np.minimum(spread, HUGE)
+        slack = np.where((spread < HUGE).all(axis=(1, 2), keepdims=True), slack, np.inf)
         doubt = _apply(np.abs(inverse), noise + self._rounding * np.abs(value))
         doubt = np.where(np.isfinite(noise).all(axis=1, keepdims=True), doubt, np.inf)
         width = (doubt + _apply(slack, radius)) * (1 + self._rounding)
-        lengths = np.maximum(radius, 1e-9 * radius.max(axis=1, keepdims=True) + 1e-100)
-        is_unique = (_apply(slack, lengths) < 0.9 * lengths).all(axis=1) | (
-            slack.sum(axis=2) < 0.9
+        lengths = np.maximum(radius, _THINNEST * radius.max(axis=1, keepdims=True) + TINY)
+        is_unique = (_apply(slack, lengths) < _CONTRACTION * lengths).all(axis=1) | (
+            slack.sum(axis=2) < _CONTRACTION
         ).all(axis=1)
         return -_apply(inverse, value), width, is_unique
 
@@ -193,8 +195,8 @@ class Pruner:
         middle, spread = (
             np.where(used, part[:, :n, rows], 0.0) for part in self.slopes(lower, upper)[0]
         )
-        norms = np.maximum(np.linalg.norm(middle, axis=1, keepdims=True), 1e-100)
-        middle, spread = middle / norms, np.minimum(spread / norms, 1e100)
+        norms = np.maximum(np.linalg.norm(middle, axis=1, keepdims=True), TINY)
+        middle, spread = middle / norms, np.minimum(spread / norms, HUGE)
         inverse = np.linalg.pinv(finite_or(middle, 0.0))
         slack = np.abs(np.eye(self._m) * active[:, None, :] - inverse @ middle)
         slack = (slack + np.abs(inverse) @ (spread + self._rounding)).sum(axis=2) * active
@@ -202,7 +204,9 @@ class Pruner:
         doubt = _apply(np.abs(inverse), noise + self._rounding * np.abs(value))
         worst = slack.max(axis=1, keepdims=True)
         size = (np.abs(guess) + doubt).max(axis=1, keepdims=True) / (1 - worst)
-        width = np.where(worst < 0.95, (doubt + slack * size) * (1 + self._rounding), np.inf)
+        width = np.where(
+            worst < _CONTRACTION, (doubt + slack * size) * (1 + self._rounding), np.inf
+        )
         width = width + 4 * EPS * np.abs(guess)
         lower[:, rows] = np.fmax(
             boxes.lower[:, rows], np.where(active, (guess - width) / norms[:, 0], 0.0)
@@ -219,4 +223,4 @@ def _preconditioner(matrices: Array) -> Array:
     inverse = np.linalg.inv(np.where(singular[:, None, None], np.eye(matrices.shape[1]), matrices))
     if singular.any():
         inverse[singular] = np.linalg.pinv(finite_or(matrices[singular], 0.0))
-    return np.where(np.abs(inverse) < 1e100, inverse, 0.0)
+    return np.where(np.abs(inverse) < HUGE, inverse, 0.0)

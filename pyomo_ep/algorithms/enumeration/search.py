@@ -32,7 +32,13 @@ _NARROWEST = 1e-8  # relative width at which a box is no longer divided
 _MOST_SINGULAR = 3000  # tiny boxes that the Krawczyk test cannot settle
 _MOST_STORED = 20_000_000  # coordinates on the stack
 _REACH = 1e3  # times max(1, |x|): the part of an unbounded domain that is searched
-_STARTS = 200
+_STARTS, _STARTS_ON_A_CONTINUUM = 200, 20  # of the multistart that follows an incomplete search
+_START_WORK = 1000  # starts times variables, for a model too large to search
+_SEARCH_SHARE = 0.8  # of time_limit; the rest is for the multistart
+_BATCH_ENTRIES, _BATCH_BOXES = 200_000, (50, 3000)  # of the Jacobians handled at once
+_NARROW_SIDE = 1e-3  # of the widest
+_TIE_BREAK = 1e-9  # the weight of a side's width, for sides that no value depends on
+_MOST_OPEN = 100  # regions that are reported one by one
 _AFTER_A_CONTINUUM = 5000  # further boxes, as the list can no longer be complete
 _LONG = 30_000  # boxes
 _SEGMENT = "the KKT points form a continuum"
@@ -66,7 +72,7 @@ class _Search:
         affine = AffineFaces(problem, pruner, self._clock) if is_affine else None
         self.stack.append(pruner.first_box(lower, upper))
         size = len(pruner.lower)
-        batch = int(np.clip(200_000 // size**2, 50, 3000))
+        batch = int(np.clip(_BATCH_ENTRIES // size**2, *_BATCH_BOXES))
         while self.stack and self.count < self._enough:
             if reason := self._limit_reached(size):
                 self.reasons[reason] = None
@@ -124,9 +130,9 @@ class _Search:
                 self._settle(pruner.by_signs(boxes[chosen]), unique)
         # A side that is far narrower than the widest is not divided, so that every side shrinks.
         is_wide = (widths > _NARROWEST) & (
-            widths >= 1e-3 * widths.max(axis=1, keepdims=True, initial=0.0)
+            widths >= _NARROW_SIDE * widths.max(axis=1, keepdims=True, initial=0.0)
         )
-        priority = np.where(is_wide, weights + 1e-9 * widths, -1.0)[~is_tiny]
+        priority = np.where(is_wide, weights + _TIE_BREAK * widths, -1.0)[~is_tiny]
         boxes = boxes[~is_tiny]
         halves = Boxes(*bisect(boxes.lower, boxes.upper, priority), np.tile(boxes.roles, (2, 1)))
         return [halves]
@@ -143,7 +149,7 @@ class _Search:
         self._singular += 0 if is_unique else len(boxes)
         for k in range(len(boxes)):
             self._clock.check()
-            is_overrun = self._singular > _MOST_SINGULAR or len(self.left_open) > 100
+            is_overrun = self._singular > _MOST_SINGULAR or len(self.left_open) > _MOST_OPEN
             if is_overrun and not is_unique:
                 self.left_open.append(boxes[k:])
                 self.reasons[_CONTINUUM], self._singular = None, _MOST_SINGULAR + 1
@@ -171,7 +177,7 @@ def _outside(lower: Array, upper: Array, inner: tuple[Array, Array]) -> list[Box
     """The slabs of the domain beyond the searched box."""
     slabs = []
     for side, bounds in enumerate((lower, upper)):
-        for j in np.flatnonzero(np.isinf(bounds))[:100]:
+        for j in np.flatnonzero(np.isinf(bounds))[:_MOST_OPEN]:
             slab = [lower.copy(), upper.copy()]
             slab[1 - side][j] = inner[side][j]
             slabs.append(Boxes.around(slab[0][None], slab[1][None]))
@@ -192,7 +198,7 @@ def take_census(
     if crossed_bounds(problem) is not None:
         return Census([], [], 0.0, nothing, nothing, 0)
     found = Collection(
-        problem, tol, evidence, Clock(None if time_limit is None else 0.8 * time_limit)
+        problem, tol, evidence, Clock(None if time_limit is None else _SEARCH_SHARE * time_limit)
     )
     if not n:  # everything is fixed
         multipliers = kkt_system(problem).point(np.zeros(0))
@@ -226,8 +232,8 @@ def take_census(
         search.stack = search.stack or [whole]
     if search.reasons:
         found.clock = clock
-        count = _STARTS if n <= MOST_UNKNOWNS else max(1, 1000 // n)
-        count = min(count, 20) if _SEGMENT in search.reasons else count
+        count = _STARTS if n <= MOST_UNKNOWNS else max(1, _START_WORK // n)
+        count = min(count, _STARTS_ON_A_CONTINUUM) if _SEGMENT in search.reasons else count
         starts = problem.scatter(problem.start, count, np.random.default_rng(seed))
         with contextlib.suppress(OutOfTime):
             for x in (problem.start, *np.clip(starts, lower, upper)):
