@@ -231,7 +231,8 @@ class Run:
                     "start", measure(self.problem, kkt_system(self.problem).point(np.zeros(0)))
                 )
                 self.require_feasible()
-            self._run_and_restart(method)
+            with self._history.progress.following(self.clock):
+                self._run_and_restart(method)
             raise AssertionError("a method ends by raising Stop")
         except Stop as stop:
             status, message = stop.status, stop.message
@@ -240,7 +241,7 @@ class Run:
         except SubproblemError as error:
             status, message = "error", str(error)
         finally:
-            self._history.close()
+            self._history.progress.close()
         return self._conclude(status, message)
 
     def last_verdict(self) -> tuple[str, Verdict]:
