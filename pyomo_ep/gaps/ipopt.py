@@ -117,7 +117,8 @@ class Ipopt:
 def solve_with_ipopt(program: Program, task: Task, clock: Clock) -> Solution:
     clock.check()
     if Ipopt not in program.cache:
-        program.cache[Ipopt] = Ipopt(program, _PRECISE)
+        most = program.most_iterations or _PRECISE["max_iter"]
+        program.cache[Ipopt] = Ipopt(program, {**_PRECISE, "max_iter": most})
     outcome = program.cache[Ipopt](task, clock)
     if outcome.status == "Diverging_Iterates":
         return Solution(np.full(program.n, np.inf), outcome.solution.multipliers)

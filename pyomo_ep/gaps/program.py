@@ -51,6 +51,7 @@ class Program:
         self.objective, self.rows = ca.densify(objective), ca.densify(rows)
         self.n, self.m = v.numel(), rows.numel()
         self.multipliers = ca.SX.sym("multiplier", self.m)
+        self.most_iterations: int | None = None  # of Ipopt, in place of the usual limit
         self.cache: dict[Any, Any] = {}
 
     @cached_property

@@ -25,6 +25,7 @@ from pyomo_ep.verification.witness import Candidate, is_witness
 _FIRST_EFFORT, _PART_EFFORT, _ALL_EFFORT = 2e6, 8e6, 2e7
 _PROOF_EFFORT = 1e9  # for evidence="proof", where there is no time limit
 _MOST_BRANCHED = {"search": (12, 2000), "proof": (200, 50_000)}  # variables and nodes of a part
+_SEARCH_ITERATIONS = 80  # of one local solve: a slower one seldom ends at a better reply
 _MOST_JUDGED = 6  # of the replies that one search or one solve offers
 _ROUNDING_DISTANCE = 1e6  # lengths, beyond which a gain that is no witness is taken for rounding
 _SHORTENINGS = (1.0, 0.1, 0.01, 0.001)  # of a step that may leave the feasible set
@@ -157,7 +158,7 @@ class Replies:
         is_smooth = self._structure.is_smooth
         if not directions and is_settled and is_smooth:
             return True
-        alone = self._alone(part)
+        alone = self._unclosed[part][0] if part in self._unclosed else self._alone(part)
         starts = nudged(alone, directions)
         if not alone.problem.structure.is_smooth:  # a kink may point either way
             self._offer(alone, nudged(alone, list(np.diag(self._candidate.lengths[part.columns]))))
@@ -180,6 +181,7 @@ class Replies:
     def globally(self, alone: Unilateral) -> Evidence | None:
         """Branch and bound where it is cheap, and else a search. None if there could be neither."""
         part, bounding = alone.part, self._bounding(alone, "search")
+        alone.most_iterations = _SEARCH_ITERATIONS
         if bounding is not None and self._closes(alone, bounding, _FIRST_EFFORT):
             return "proof"
         hints = [alone.x, *([] if bounding is None else [bounding.best, *bounding.hints(2)])]

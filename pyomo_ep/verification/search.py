@@ -205,6 +205,13 @@ def _relaxed_minima(alone: Unilateral, samples: Array) -> list[Array]:
     return [ends[np.argmin(values)]] if values.min() < alone.lagrangian(alone.x[None])[0] else []
 
 
+def _within_reach(alone: Unilateral, hints: list[Array]) -> list[Array]:
+    """From a point that is both far and infeasible, a solver takes long and ends anywhere."""
+    points = np.reshape(hints, (-1, alone.problem.n))
+    is_near = (np.abs(points - alone.x) / _widths(alone)).max(axis=1) < _NEAR_ENOUGH
+    return list(points[is_near | (alone.gains(points) > -np.inf)])
+
+
 def _by_solver(alone: Unilateral, samples: Array, hints: list[Array], offer: Offer) -> bool:
     """The solver brings each start to the rows, equalities included."""
     costs, _, excess = alone.evaluate(samples)
@@ -215,14 +222,17 @@ def _by_solver(alone: Unilateral, samples: Array, hints: list[Array], offer: Off
     # The rest move most variables, and stay within reach of a solver.
     distances = np.abs(samples[usable] - alone.x) / _widths(alone)
     is_broad = (np.mean(distances > 0, axis=1) > 0.5) & (distances.max(axis=1) < _NEAR_ENOUGH)
-    others = usable[np.argsort(~is_broad, kind="stable")][: count - len(lowest)]
-    starts, solved = [*hints, *samples[lowest], *samples[others]], 0
+    others = usable[np.argsort(~is_broad, kind="stable")][: 2 * count - len(lowest)]
+    starts, solved = [*_within_reach(alone, hints), *samples[lowest], *samples[others]], 0
     # An interior method may leave the basin of a hint, which a part of the way to it is still in.
     ways = [alone.x + _WAY[:, None] * (hint - alone.x) for hint in hints]
     offer(alone.problem.clip(np.vstack([*ways, samples[lowest], alone.x])))
-    for start in starts:
+    planned = max(len(starts) - count, min(count, len(starts)), 1)  # the rest stand in for failures
+    for tried, start in enumerate(starts):
+        if tried >= planned and solved >= _LEAST_SOLVED * planned:
+            break
         if (end := alone.descend(start)) is not None:
             solved += 1
             if offer(end[None]) and alone.problem.n > _MOST_PROJECTED:  # further solves are dear
                 return True
-    return solved >= _LEAST_SOLVED * max(len(starts), 1)
+    return solved >= _LEAST_SOLVED * planned

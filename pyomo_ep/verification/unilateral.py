@@ -66,6 +66,7 @@ class Unilateral:
         self.x = candidate.x[columns] / self._scale
         bounds = problem.lower[columns] / self._scale, problem.upper[columns] / self._scale
         self.problem = Problem(alone, np.zeros(0), *bounds, self.x, *bounds)
+        self.most_iterations: int | None = None  # of a solver, if set before the first descent
         self.lengths, self.tol = candidate.lengths[columns] / self._scale, candidate.tol
 
     @cached_property
@@ -159,6 +160,7 @@ class Unilateral:
         lower = np.where(least > -np.inf, problem.lower, self.x - reach)
         upper = np.where(most < np.inf, problem.upper, self.x + reach)
         oracle = Oracle(lifted.problem(self.x, lower, upper), self.clock)
+        oracle.program.most_iterations = self.most_iterations
         u = oracle.attempt(lifted.point(self.x), 0.0, lifted.point(start)).y[: problem.n]
         return problem.clip(u) if largest(u) < np.inf else None
 
