@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ep.algorithms.automatic import solve_automatically
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.equilibrium import examine, solve_with_leaders
 from pyomo_ep.algorithms.leaders.joint import joint_system, solve_jointly
 from pyomo_ep.algorithms.leaders.mpec import Mpec
 from pyomo_ep.algorithms.leaders.pieces import reduced_costs
-from pyomo_ep.algorithms.run import Run, Settings
+from pyomo_ep.algorithms.run import Settings
 from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
 from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.hierarchy import Hierarchy
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import SUCCESSES, Certificate, Evidence
+from pyomo_ep.presolve.chain import presolved
 from pyomo_ep.presolve.responses import Substituted, substitute_responses
 from pyomo_ep.solvers.loading import Point
-from pyomo_ep.solvers.methods import _callback, _log
+from pyomo_ep.solvers.methods import _callback, _log, solve_problem
+from pyomo_ep.solvers.presolved import verify_values
 from pyomo_ep.solvers.protocol import Answer
 from pyomo_ep.statics.multipliers import fit_multipliers
 from pyomo_ep.statics.system import ActiveSystem
@@ -52,6 +53,11 @@ class _Model:
             problem = replace(problem, structure=hierarchy.structure, cache={})
         return _Model(translation, hierarchy, problem, substituted)
 
+    @property
+    def is_simultaneous(self) -> bool:
+        """Whether the substitution has left an ordinary game."""
+        return self.substituted is not None and not self.hierarchy.duals
+
     def run(self, settings: Settings, clock: Clock) -> LeaderRun:
         multipliers = self.translation.multipliers_for(self.problem)
         return LeaderRun(self.hierarchy, self.problem, settings, clock, multipliers)
@@ -74,6 +80,12 @@ def translate_any(model: Any) -> Translation:
 def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
     read = _Model.read(model, clock)
     translation, problem = read.translation, read.problem
+    if read.is_simultaneous:
+        answer = solve_problem("ep", translation, problem, config, clock)
+        if answer.point is None or answer.report.certificate is None:
+            return answer
+        certificate = read.for_user(answer.report.certificate, answer.point.x)
+        return replace(answer, report=replace(answer.report, certificate=certificate))
     settings = Settings(
         solver="ep",
         tol=config.tol,
@@ -85,11 +97,8 @@ def solve_leaders(model: Any, config: Any, clock: Clock) -> Answer:
         log=partial(_log, config.tee) if config.tee else None,
         callback=config.callback and _callback(translation, config.callback),
     )
-    if read.substituted is not None and not read.hierarchy.duals:
-        outcome = Run(problem, settings, clock).execute(partial(solve_automatically, alpha=1.0))
-    else:
-        run = read.run(settings, clock)
-        outcome = run.execute(lambda _: solve_with_leaders(run))
+    run = read.run(settings, clock)
+    outcome = run.execute(lambda _: solve_with_leaders(run))
     report, defect = outcome.report, outcome.defect
     if defect is None or report.certificate is None:
         return Answer(report)
@@ -113,10 +122,7 @@ def _slopes(read: _Model, defect: Defect) -> Array:
     return slopes
 
 
-def _examined(
-    read: _Model, tol: float, evidence: Evidence, clock: Clock
-) -> tuple[LeaderRun, Verdict]:
-    """The verdict on a model's present values."""
+def _require_point(read: _Model) -> None:
     problem = read.problem
     for j in np.flatnonzero(~np.isfinite(problem.values)):
         if read.translation.columns[j].var is not None:
@@ -126,6 +132,14 @@ def _examined(
             )
     if (conflict := crossed_bounds(problem)) is not None:
         raise ModelError(f"{conflict.description} Correct its bounds.")
+
+
+def _examined(
+    read: _Model, tol: float, evidence: Evidence, clock: Clock
+) -> tuple[LeaderRun, Verdict]:
+    """The verdict on a model's present values."""
+    _require_point(read)
+    problem = read.problem
     run = read.run(Settings("ep.verify", tol, evidence), clock)
     w = run.reactions.with_paired_duals(np.append(problem.values, run.start[problem.n :]))
     try:
@@ -135,11 +149,18 @@ def _examined(
 
 
 @quiet
-def verify_leaders(model: Any, tol: float, evidence: Evidence, clock: Clock) -> Certificate:
+def verify_leaders(
+    model: Any, tol: float, evidence: Evidence, clock: Clock, presolve: bool = True
+) -> Certificate:
     """ep.verify, for a model that raised HasLeaders."""
     read = _Model.read(model, Clock())  # without it there is no certificate to give
-    _, verdict = _examined(read, tol, evidence, clock)
-    return read.for_user(verdict.certificate, read.problem.values)
+    if read.is_simultaneous:
+        _require_point(read)
+        chain = presolved(read.problem, Clock(), presolve)
+        certificate = verify_values(read.translation, chain, tol, evidence, clock)
+    else:
+        certificate = _examined(read, tol, evidence, clock)[1].certificate
+    return read.for_user(certificate, read.problem.values)
 
 
 @quiet

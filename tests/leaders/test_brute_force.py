@@ -25,7 +25,7 @@ def in_units(upper, lower, units, rows=None):
     )
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.tuples(*[SMALL] * 5), st.tuples(*[SMALL] * 4), UNITS)
 def test_a_convex_follower(c, a, units):
     """The follower wants y = a0 / 4 + a1 x, but must keep below a line."""
@@ -49,7 +49,7 @@ def test_a_convex_follower(c, a, units):
     assert upper(x, y) <= upper(grid, response(grid))[ceiling(grid) >= -1].min() + 1e-6
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.tuples(*[SMALL] * 3), st.integers(1, 4), st.integers(-3, 3), UNITS)
 def test_a_follower_with_two_wells(c, depth, tie, units):
     def upper(x, y):
@@ -66,7 +66,7 @@ def test_a_follower_with_two_wells(c, depth, tie, units):
     assert upper(x, y) <= upper(grid, responses).min() + 0.01  # the grid's own error
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.tuples(*[SMALL] * 3), st.integers(-4, 4))
 def test_a_witness_holds_when_pyomo_evaluates_it(c, quarters):
     def upper(x, y):

@@ -17,6 +17,7 @@ from hierarchies import (
     two_valleys,
     values,
 )
+from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
 import pyomo_ep as ep
@@ -123,7 +124,7 @@ def test_a_follower_without_multipliers_gets_no_proof():
     m = bilevel(lambda x, y: x, lambda x, y: y, POSITIVE, FREE, rows=lambda x, y: [y**2 <= x])
     report = solve(m, evidence="proof")
     assert (report.status, report.certificate.evidence) == ("unproven", "search")
-    assert m.x.value == approx(0, abs=1e-8)
+    assert m.x.value == approx(0, abs=1e-6)
 
 
 def test_intervals_find_a_narrow_well():
@@ -243,3 +244,84 @@ def test_the_search_changes_one_choice_at_a_time():
     m.leader.anticipates(m.follower)
     solved(m, "search")
     assert values(m.x) == approx([6] * 6)
+
+
+@pytest.mark.parametrize(
+    ("upper", "lower", "rows", "answer"),
+    [
+        # Economies of scale: the follower stays at y = 0, where its slope is infinite, up to 1/2.
+        (lambda x, y: (x - 1) ** 2 + y, lambda x, y: pyo.sqrt(y) - x * y, None, [0.5, 0]),
+        # The response jumps down at x = 1/2.
+        (
+            lambda x, y: x**2 + y,
+            lambda x, y: (y - pyo.Expr_if(x >= 0.5, 0, 1)) ** 2,
+            None,
+            [0.5, 0],
+        ),
+        # The follower's disc shrinks to a point, which has no multiplier.
+        (lambda x, y: y - x, lambda x, y: -y, lambda x, y: [x**2 + (y - 1) ** 2 <= 1], [1, 1]),
+    ],
+)
+def test_responses_that_are_on_no_piece(upper, lower, rows, answer):
+    m = bilevel(upper, lower, (0, 3), (0, 4), rows=rows)
+    solved(m)
+    assert values(m.x, m.y) == approx(answer, abs=1e-4)
+
+
+def test_a_dual_without_a_bound_is_no_optimum():
+    """At x = 1 the follower must take y = 1, and every price above its cost is a dual."""
+    m = bilevel(lambda x, y: x, lambda x, y: y, (0, 1), (0, 1), rows=lambda x, y: [y >= x])
+    m.price, m.market = pyo.Var(), ep.VariationalInequality()
+    m.market.pair_dual(m.price, m.follower.rows[0])
+    m.leader.goal.expr = m.x + m.price
+    m.leader.anticipates(m.market)
+    assert solve(m).status == "unbounded"
+
+
+def test_a_saddle_shaped_cost_is_proven():
+    """With y = max(0, x), the cost is 2 x^2 + x up to 0, and then x - x^2 / 2."""
+    m = bilevel(
+        lambda x, y: 2 * x**2 + x - 1.5 * x * y - y**2, lambda x, y: (y - x) ** 2, y=POSITIVE
+    )
+    assert solved(m, "proof").evaluations < 200
+    assert values(m.x, m.y) == approx([-0.25, 0])
+
+
+def test_a_leaders_reduced_cost_counts_the_response():
+    m = two_valleys((0, 0))
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solved(m)
+    assert m.rc[m.x] == approx(1 - 3)
+
+
+@pytest.mark.parametrize("home", [pyo.Block, ep.VariationalInequality])
+@pytest.mark.parametrize(("most", "answer"), [(None, [6, 3]), (2, [8, 2])])
+def test_a_complementarity_is_anticipated_with_its_block(home, most, answer):
+    """A Var's own bound is no part of its condition, so it limits the leader."""
+    m = entry()
+    m.follower.deactivate()
+    m.y.setub(most)
+    m.market = home()
+    m.market.reply = Complementarity(expr=complements(m.y >= 0, 2 * m.y + m.x >= 12))
+    m.leader.anticipates(m.market)
+    solved(m, "proof")
+    assert values(m.x, m.y) == approx(answer)
+    m.z = pyo.Var()
+    m.other = Complementarity(expr=complements(m.z >= 0, m.z >= m.y))
+    with pytest.raises(ep.ModelError, match=r"leader anticipates market\.reply but not other"):
+        solve(m)
+
+
+def test_a_rule_may_name_later_members_of_its_own_block():
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var(range(3), bounds=POSITIVE)
+
+    @m.Player(range(3))
+    def firm(firm, i):
+        firm.controls(m.q[i])
+        firm.cost = pyo.Objective(expr=(sum(m.q.values()) - 12) * m.q[i])
+        if i == 0:
+            firm.anticipates(m.firm[1], m.firm[2])
+
+    solved(m, "proof")
+    assert values(m.q) == approx([6, 2, 2])

@@ -1,5 +1,6 @@
 """A run on a problem with leaders, whose points are w and whose verdict is a Judge's."""
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from pyomo_ep.algorithms.run import Outcome, Run, Settings, Stop
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import Clock
-from pyomo_ep.core.hierarchy import Hierarchy
+from pyomo_ep.core.hierarchy import Game, Hierarchy
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.reactions import reactions
-from pyomo_ep.core.records import SUCCESSES, Evidence
+from pyomo_ep.core.records import Evidence
 from pyomo_ep.verification.leaders import Finding, Judge
 from pyomo_ep.verification.verdict import Verdict, status_of
 
@@ -31,8 +32,9 @@ class LeaderRun(Run):
     ----------
     latest
         It gives the point to report if the run is cut short, with what is known of it.
-    unanswered
-        How many solves on the way found neither a solution nor that there is none.
+    failures
+        For a game and the choices that it faces, how often neither its response was found nor
+        that it has none.
     """
 
     def __init__(
@@ -51,7 +53,11 @@ class LeaderRun(Run):
         known = np.append(problem.start, [] if multipliers is None else multipliers)
         self.start = self.reactions.complete(problem, known)
         self.latest: Callable[[], tuple[Array, list[Finding]]] = lambda: (self.start, [])
-        self.unanswered = 0
+        self.failures = Counter[tuple[Game, bytes]]()
+
+    @property
+    def unanswered(self) -> int:
+        return self.failures.total()
 
     def conclude(self, stage: str, verdict: Verdict) -> None:
         """End the run if the verdict leaves nothing to try."""
@@ -74,6 +80,5 @@ class LeaderRun(Run):
         solver, tol, seed = self.settings.solver, self.settings.tol, self.settings.seed
         settings = Settings(solver, tol, evidence, max_evaluations=most, seed=seed)
         outcome = _PartRun(problem, settings, self.clock).execute(method)
-        self.unanswered += outcome.report.status not in (*SUCCESSES, "infeasible")
         self.count(outcome.report.evaluations)
         return outcome

@@ -14,6 +14,7 @@ from pyomo_ep.core.statement import Statement
 from pyomo_ep.core.symbolic import SX, parse, take
 
 MOST_EVALUATIONS = 1000  # of a solve on the way, which is one of many
+_MOST_FAILURES = 2  # from different starts, after which a game is not solved at those data again
 
 
 def square_structure(
@@ -68,8 +69,13 @@ def respond(run: LeaderRun, game: Game, w: Array) -> Array | None:
         problem, places = game.problem(run.problem, w), run.reactions.unknowns(game)
     else:
         return w
+    key = game, w[np.setdiff1d(game.held, game.duals)].tobytes()
+    if run.failures[key] >= _MOST_FAILURES:
+        run.failures[key] += 1
+        return None
     outcome = run.solve_part(problem, solve_by_newton, MOST_EVALUATIONS)
     if outcome.report.status not in SUCCESSES or outcome.defect is None:
+        run.failures[key] += outcome.report.status != "infeasible"
         return None
     w = w.copy()
     w[places] = outcome.defect.z[: len(places)]

@@ -30,6 +30,7 @@ from pyomo_ep.verification.residual import lengths_at
 Box = tuple[Array, Array]
 
 FAR = 1e9  # a point so many units away stands for infinity
+_LARGEST_UNIT = 1e3  # that excuses a breach: near a pole, the fitted one is of any size
 _LONG_ROW = 40  # entries
 _IPOPT = {
     "tol": 1e-9,
@@ -245,8 +246,9 @@ class Mpec:
         )
 
     def breach(self, u: Array) -> float:
-        """The largest |h|, each relative to its own terms where these are above 1."""
-        return largest(self.evaluate(u)[2] / np.maximum(1.0, abs(self.jacobian(u)) @ np.abs(u)))
+        """The largest |h|, each relative to its own terms, or to its unit where they vanish."""
+        unit = np.minimum(1.0, _LARGEST_UNIT / self.units.rows)
+        return largest(self.evaluate(u)[2] / np.maximum(unit, abs(self.jacobian(u)) @ np.abs(u)))
 
     def evaluate(self, u: Array) -> tuple[float, Array, Array]:
         """f, its gradient, and h."""

@@ -104,10 +104,12 @@ def sharpen(mpec: Mpec, near: Solution, box: Box) -> Solution | None:
         if len(free) == len(previous) and not np.any(errors < _CONTRACTION * least):
             break
         best, least = Solution(u, multipliers), errors
-        if not 0 < errors[0] < np.inf or length <= np.finfo(float).eps:
+        # A tiny step still counts in a row that is very steep.
+        is_exact = length <= np.finfo(float).eps and largest(rows * mpec.units.rows) <= _FEASIBLE
+        if is_exact or not 0 < errors[0] < np.inf:
             break
         if solve is None or len(free) != len(previous) or not mpec.formulation.is_quadratic:
-            solve = saddle_solver(mpec.hessian(u, multipliers)[free][:, free], slopes[:, free])
+            solve = saddle_solver(mpec.hessian(u, multipliers), slopes, free)
         step, moved = solve(-residual), u.copy()
         moved[free] += step[: len(free)]
         u, multipliers, length = clip(moved, *box), multipliers + step[len(free) :], largest(step)

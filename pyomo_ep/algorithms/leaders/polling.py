@@ -32,14 +32,16 @@ def poll(
     chosen, choices = incumbent.leader.columns, run.judge.choices[incumbent.leader]
     lengths, n = incumbent.mpec.lengths(w), run.problem.n
     step, last, is_answered = _FIRST_STEP, list[Array](), not chosen.size
+    tried = {w[chosen].tobytes()}  # a bound stops many steps at the same choice
     for _ in range(_MOST_POLLS):
         cost, allowance, is_flat = choices.cost(w), choices.allowance(w, lengths), True
         for direction in (*last, *_directions(len(chosen), run.rng)):
             trial = w.copy()
             trial[chosen] += step * direction * lengths[chosen]
             trial[:n] = run.problem.clip(trial[:n])
-            if np.array_equal(trial[chosen], w[chosen]):
+            if (key := trial[chosen].tobytes()) in tried:
                 continue
+            tried.add(key)
             response = respond(run, incumbent.leader.followers, trial)
             is_answered |= response is not None
             if response is None or choices.fault(response, run.clock)[0] is not None:

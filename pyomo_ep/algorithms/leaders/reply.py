@@ -104,12 +104,10 @@ class BestReply:
         is_exact = is_continuous and incumbent.best.mpec.formulation.has_linear_rows
         if is_exact or (is_continuous and self._is_stationary):
             return
-        if self.evidence == "proof":
-            self._overruled = incumbent.best, 0.0
-        elif can_poll(self._run, incumbent) and (
-            self.evidence == "search" or (is_settled and is_searchable(incumbent))
-        ):
+        if can_poll(self._run, incumbent) and is_searchable(incumbent):
             self._poll()
+        if self.evidence == "proof":  # which says nothing of points beside this one: hence the poll
+            self._overruled = incumbent.best, 0.0
 
     def _poll(self) -> None:
         """Let the true responses decide, where the linearised conditions may mislead."""

@@ -98,10 +98,10 @@ def curved_descent(mpec: Mpec, at: Solution, rng: np.random.Generator) -> list[A
     a, b = mpec.sides(u)
     is_free[form.first[b > _FLAT]] = is_free[form.second[a > _FLAT]] = False
     free = np.flatnonzero(is_free)
-    hessian, slopes = hessian[free][:, free], slopes[:, free]
+    hessian = hessian[free][:, free]
     if not hessian.count_nonzero():
         return []
-    solve, zeros = saddle_solver(sparse.eye_array(len(free)), slopes), np.zeros(slopes.shape[0])
+    solve, zeros = saddle_solver(sparse.eye_array(len(u)), slopes, free), np.zeros(slopes.shape[0])
     basis, vector = np.zeros((0, len(free))), rng.standard_normal(len(free))
     for _ in range(_KRYLOV_STEPS):
         size = np.linalg.norm(vector)
@@ -119,18 +119,23 @@ def curved_descent(mpec: Mpec, at: Solution, rng: np.random.Generator) -> list[A
     return [clip(u + length * step / largest(step), lower, upper) for length in (_STEP, -_STEP)]
 
 
-def saddle_solver(hessian: Any, slopes: Any) -> Callable[[Array], Array]:
-    """Solves with [[H, J'], [J, 0]], slightly shifted. Its answers are NaN if that is singular."""
-    from scipy import sparse
+def saddle_solver(hessian: Any, slopes: Any, free: Array) -> Callable[[Array], Array]:
+    """Solves with [[H, J'], [J, 0]] on the `free` unknowns, slightly shifted. NaN if singular."""
+    from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    m, n = slopes.shape
-    norms = clip(abs(slopes).sum(axis=1), _FLATTEST_ROW, 1.0)
-    shift = sparse.diags_array(np.append(np.full(n, _PRIMAL_SHIFT), -_DUAL_SHIFT * norms**2))
-    top, side = sparse.coo_array(hessian), sparse.coo_array(slopes)
-    places = np.r_[top.row, side.col, n + side.row], np.r_[top.col, n + side.row, side.col]
-    matrix = sparse.coo_array((np.r_[top.data, side.data, side.data], places), (n + m, n + m))
+    # By triplets: SciPy's slices and sums would cost several times the factorisation.
+    top, side, m, n = hessian.tocoo(), slopes.tocoo(), slopes.shape[0], len(free)
+    place, diagonal = np.full(slopes.shape[1], -1), np.arange(n + m)
+    place[free] = np.arange(n)
+    norms = np.bincount(side.row, np.abs(side.data) * (place[side.col] >= 0), m)
+    shift = np.append(np.full(n, _PRIMAL_SHIFT), -_DUAL_SHIFT * clip(norms, _FLATTEST_ROW, 1) ** 2)
+    rows = np.concatenate([place[top.row], place[side.col], n + side.row, diagonal])
+    columns = np.concatenate([place[top.col], n + side.row, place[side.col], diagonal])
+    entries = np.concatenate([top.data, side.data, side.data, shift])
+    kept = (rows >= 0) & (columns >= 0) & (entries != 0)
+    matrix = csc_array((entries[kept], (rows[kept], columns[kept])), (n + m, n + m))
     try:
-        return splu((matrix + shift).tocsc(), diag_pivot_thresh=0.01).solve
+        return splu(matrix, diag_pivot_thresh=0.01).solve
     except RuntimeError:
         return lambda right: np.full(len(right), np.nan)
