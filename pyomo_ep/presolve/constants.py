@@ -14,7 +14,9 @@ from pyomo_ep.presolve.reduction import Reduction, decided, narrow, restate, sel
 class Constants(Reduction):
     def duals(self, x: Array, duals: Duals) -> Duals:
         """A constant's reduced cost is the slope of the source's Lagrangian in it."""
-        return complete_duals(self.source, x, super().duals(x, duals))
+        found = complete_duals(self.source, x, super().duals(x, duals))
+        found.slopes[self.columns] = duals.slopes
+        return found
 
 
 def _as_parameters(structure: Structure, is_held: Array) -> Structure:

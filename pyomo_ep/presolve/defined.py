@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.graph import Graph, scaled
 from pyomo_ep.core.problem import Problem, Structure
@@ -65,7 +66,9 @@ class DefinedVariables(Reduction):
         plan, known = self.plan, super().duals(x, duals)
         np.add.at(known.slopes, plan.limited, -plan.signs * duals.multipliers[len(self.rows) :])
         pairs = np.array([(d.row, d.column) for d in plan.definitions if d.row is not None], int)
-        return complete_duals(self.source, x, known, *pairs.T) if len(pairs) else known
+        if not len(pairs):
+            return known
+        return Duals(complete_duals(self.source, x, known, *pairs.T).multipliers, known.slopes)
 
 
 class _Candidates:
@@ -140,6 +143,7 @@ def _plan(structure: Structure, is_bounded: Array, ends: Array, decisions: Array
     definitions = [d for d in candidates.definitions if d.leaf in chosen]
     columns = np.setdiff1d(np.arange(structure.n), [d.column for d in definitions])
     rows = np.setdiff1d(np.arange(structure.m), [d.row for d in definitions if d.row is not None])
+    checkpoint()
     rest = select(structure, columns, rows)
     kept, labels = rest.statement, structure.labels
     new = Substitution(

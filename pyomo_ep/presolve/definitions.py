@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE, Form, Graph, scaled
 from pyomo_ep.core.problem import Structure, cached
 from pyomo_ep.presolve.dependence import AFFINE, bound_blocks, dependence, is_scaling, unwrapped
@@ -64,6 +65,7 @@ class _Finder:
         return self._reads[node] <= _MOST_READS
 
     def read(self, row: int | None, root: int) -> _Equation:
+        checkpoint()
         graph, degree, leaves = self.graph, self._facts.degree, self._facts.column
         found, others, stack = _Equation(row, root), [], [(root, 1.0, 0)]
         while stack:
@@ -132,6 +134,7 @@ class _Finder:
         return {}, {node: 1.0}
 
     def define(self, equation: _Equation, leaf: int) -> Definition | None:
+        checkpoint()
         graph, (a, g) = self.graph, self._isolate(equation, equation.root, leaf)
         if not a:
             return None
@@ -236,9 +239,12 @@ def find_definitions(structure: Structure, is_bounded: Array, ends: Array) -> De
     )
     rows = [r for r in np.flatnonzero(structure.equality).tolist() if blocks[r] >= 0]
     matched = finder.match([finder.read(r, statement.rows[r]) for r in rows])
-    for j, sign in _unit_conditions(structure).items():
+    conditions = _unit_conditions(structure)
+    in_rows = set(statement.graph.below(statement.rows if conditions else ()))  # with multipliers
+    for j, sign in conditions.items():
+        checkpoint()
         # Between two bounds v is a decision. With one, g - v >= 0 holds on that bound too.
-        if ends[j] <= (sign > 0):
+        if ends[j] <= (sign > 0) and statement.x[j] not in in_rows:
             equation = finder.read(None, statement.operators[j])
             if (
                 statement.x[j] not in equation.hidden

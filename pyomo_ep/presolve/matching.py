@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE, Graph
 from pyomo_ep.presolve.dependence import unwrapped
 
@@ -82,6 +83,7 @@ def _slopes(graph: Graph, roots: Sequence[int], leaves: Sequence[int]) -> Any:
     position, entries = {leaf: k for k, leaf in enumerate(leaves)}, {}
     inside: dict[int, list[tuple[int, float]]] = {}
     for row, root in enumerate(roots):
+        checkpoint()
         form = graph.args[root] if graph.ops[root] == "sum" else {root: 1.0}
         for node, weight in form.items():
             if node not in inside:

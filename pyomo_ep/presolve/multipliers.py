@@ -8,6 +8,18 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Duals
 
 _EMPTY = np.zeros(0, int)
+_MOST_NESTED = 20  # kinks within kinks
+
+
+def on_greater_arms(problem: Problem, z: Array) -> Array:
+    """z, with each kink's weight on its greater arm, so that every expression has its value."""
+    system, first, z = kkt_system(problem), problem.n + problem.structure.m, z.copy()
+    for _ in range(_MOST_NESTED if len(z) > first else 0):
+        weights = (1 - np.sign(finite_or(system.value(z)[first:], 0.0))) / 2
+        if np.array_equal(weights, z[first:]):
+            break
+        z[first:] = weights
+    return z
 
 
 def complete_duals(
@@ -19,13 +31,11 @@ def complete_duals(
     they solve s + B' m = the wanted slopes. Row k defines column k, so B is regular.
     """
     system, n, m = kkt_system(problem), problem.n, problem.structure.m
-    z = system.point(x, duals.multipliers)
-    if len(z) > n + m:  # all of a kink's weight is on the greater arm
-        z[n + m :] = (1 - np.sign(finite_or(system.value(z)[n + m :], 0.0))) / 2
+    z = on_greater_arms(problem, system.point(x, duals.multipliers))
     if len(rows):
         missing = duals.slopes[columns] - system.value(z)[columns]
         z[n + rows] = _solve(system.jacobian(z).border(n)[columns][:, rows], missing)
-    return Duals(z[n : n + m], system.value(z)[:n])
+    return Duals(z[n : n + m], system.value(z)[:n].copy())
 
 
 def _solve(matrix: Array, right: Array) -> Array:

@@ -105,6 +105,23 @@ def test_a_reported_variable_keeps_its_domain():
     assert reduced(m).n == 1 and m.player[0].root.value == approx(math.log(0.5))
 
 
+def test_a_condition_with_multipliers_defines_nothing():
+    """v = 1 is one solution. At v = -1 the bound of w = 1 - v binds, and that is another."""
+    m = vi(lambda x: [1 - x[0], 0], [(None, None), (None, 2)], [-1, 2])
+    m.vi.rule = pyo.Constraint(expr=m.x[1] == 1 - m.x[0])
+    assert ep.verify(m) and ep.verify(m, presolve=False)
+
+
+def test_the_duals_of_a_definition_on_a_kink():
+    m = game(lambda x: [0.1 * (x[0] - 3) ** 2], [(None, None)])
+    m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    m.player[0].fine = pyo.Var()
+    m.player[0].rule = pyo.Constraint(expr=m.player[0].fine == abs(m.x[0] - 1))
+    m.player[0].cost.expr += 2 * m.player[0].fine
+    solved(m)
+    assert [m.x[0].value, m.dual[m.player[0].rule], m.rc[m.x[0]]] == approx([1, 2, 0], abs=1e-7)
+
+
 def test_rows_that_cancel_after_a_substitution_bind_nothing():
     m = game(lambda x: [(x[0] - 2) ** 2], [(None, None)])
     player = m.player[0]
