@@ -15,6 +15,8 @@ from common import arguments, print_table, solve
 import pyomo_ep as ep
 
 SCHOLTES = [10.0**-k for k in range(9)]  # the bounds on each product
+INSTANCES = {20: 3, 200: 3, 2000: 1}  # by the number of the followers' variables
+PATIENCE = 60.0  # CPU seconds, after which a peer is stopped
 SAME = 1e-4  # relative difference of two costs, and the breach of a condition that is forgiven
 
 
@@ -91,9 +93,13 @@ def with_pounce(bounds):
 
         def run():
             pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m)
+            deadline = cpu_seconds() + PATIENCE
             for bound in bounds:
+                if (left := deadline - cpu_seconds()) <= 0:
+                    return False
                 m.mpec_bound.set_value(bound)
-                results = pyo.SolverFactory("pounce").solve(m, load_solutions=False)
+                solver = pyo.SolverFactory("pounce")
+                results = solver.solve(m, load_solutions=False, options={"max_cpu_time": left})
                 if is_optimal := pyo.check_optimal_termination(results):
                     m.solutions.load_from(results)
             return is_optimal
@@ -159,15 +165,15 @@ def main() -> None:
     heads = ["problems", "method", "at the best", "claims elsewhere", "median ms"]
     print_table(f"Random bilevel problems: {count} of each kind", heads, rows)
 
-    count, methods, rows = 1 if quick else 3, list(METHODS)[1:], []
+    rows = []
     for family in (tariff, stackelberg):
-        for n in (8,) if quick else (20, 200, 2000):
+        for n, count in {8: 1}.items() if quick else INSTANCES.items():
             builders = [lambda s=s, n=n, f=family: f(n, s) for s in range(count)]
-            best, _, seconds = compare(builders, methods)
-            shares = ", ".join(map(str, best))
-            rows.append([family.__name__, n, shares, *seconds, seconds[0] / seconds[-1]])
-    heads = ["family", "followers' variables", "at the best", *methods, "ep over Scholtes"]
-    print_table(f"Growth: median seconds of {count} instances", heads, rows)
+            best, _, seconds = compare(builders, METHODS)
+            cells = [f"{s:.2g} ({b}/{count})" for s, b in zip(seconds, best)]
+            rows.append([family.__name__, n, *cells, seconds[1] / seconds[-1]])
+    heads = ["family", "followers' variables", *METHODS, "local over Scholtes"]
+    print_table("Growth: median CPU seconds, and the instances at the best cost", heads, rows)
 
 
 if __name__ == "__main__":

@@ -48,8 +48,8 @@ class Convexifier:
     def __init__(self, mpec: Mpec) -> None:
         self._mpec, origin = mpec, np.zeros(mpec.formulation.program.n)
         self._constant, self._gradient, rows = mpec.evaluate(origin)
-        self._hessian = mpec.hessian(origin).toarray()
-        self._matrix, self._right = mpec.jacobian(origin).toarray(), -rows
+        self._hessian, self._matrix = mpec.hessian(origin), mpec.jacobian(origin).tocsc()
+        self._right, self._size = -rows, largest(self._hessian.data)
 
     def __call__(self, box: Box) -> Convex | None:
         """A convex function that equals the cost at the feasible points of a box, if one is found.
@@ -59,11 +59,13 @@ class Convexifier:
         mpec, form = self._mpec, self._mpec.formulation
         base, basis = self._solutions(box)
         first, second = form.sides[:, None] * basis[form.first], basis[form.second]
-        own, (a, b) = basis.T @ self._hessian @ basis, mpec.sides(base)
+        own, (a, b) = basis.T @ (self._hessian @ basis), mpec.sides(base)
         for weights in self._weights(own, first, second):
             products = first.T @ (weights[:, None] * second)
             curvature = own + products + products.T
-            noise = _ROUNDING * len(base) * max(largest(self._hessian), largest(weights))
+            noise = (
+                _ROUNDING * np.count_nonzero(box[0] < box[1]) * max(self._size, largest(weights))
+            )
             if np.linalg.eigvalsh(curvature).min(initial=0.0) < -noise:
                 continue
             gradient = self._gradient + self._hessian @ base
@@ -84,8 +86,8 @@ class Convexifier:
         -c ((low + high) z - low high) / 2. `extent` gives the range of a linear function of u.
         """
         base, basis = self._solutions(box)
-        curvatures, vectors = np.linalg.eigh(basis.T @ self._hessian @ basis)
-        noise = _ROUNDING * len(base) * largest(self._hessian)
+        curvatures, vectors = np.linalg.eigh(basis.T @ (self._hessian @ basis))
+        noise = _ROUNDING * np.count_nonzero(box[0] < box[1]) * self._size
         concave = np.flatnonzero(curvatures < -noise)
         if len(concave) > _MOST_CONCAVE:
             return None
@@ -110,8 +112,9 @@ class Convexifier:
     def _solutions(self, box: Box) -> tuple[Array, Array]:
         """The rows hold, with the box's fixed unknowns, at base + basis @ t."""
         free = box[0] < box[1]
-        base, used = np.where(free, 0.0, box[0]), self._matrix[:, free].any(axis=1)
-        left, values, right = np.linalg.svd(self._matrix[used][:, free])
+        base, columns = np.where(free, 0.0, box[0]), self._matrix[:, np.flatnonzero(free)]
+        used = np.unique(columns.indices[columns.data != 0])
+        left, values, right = np.linalg.svd(columns[used].toarray())
         rank = np.count_nonzero(values > _ROUNDING * largest(values))
         residual = left[:, :rank].T @ (self._right - self._matrix @ base)[used]
         base[free] = right[:rank].T @ (residual / values[:rank])
@@ -125,7 +128,7 @@ class Convexifier:
         The last make a price maker's revenue linear, as Ruiz and Conejo do by hand in Pool
         strategy of a producer with endogenous formation of locational marginal prices.
         """
-        form, units, size = self._mpec.formulation, self._mpec.units, largest(self._hessian)
+        form, units, size = self._mpec.formulation, self._mpec.units, self._size
         stated = units.columns[form.first] * units.columns[form.second] / units.cost
         yield from (w * stated for w in _MODEL_WEIGHTS if largest(stated) <= _HEAVIEST * size)
         yield from (w * stated * (size / (largest(stated) or 1.0)) for w in _RELATIVE_WEIGHTS)

@@ -10,17 +10,18 @@ import numpy as np
 from pyomo_ep.algorithms.leaders.linear import Bound, solve_linear
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
 from pyomo_ep.algorithms.leaders.quadratic import Convex, Convexifier
-from pyomo_ep.core.arrays import Array, clip, finite_or
+from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.enclosure import Enclosure
 from pyomo_ep.core.matrices import Pattern
 from pyomo_ep.core.symbolic import is_nonlinear, parse, take
 
-_MOST_DENSE = 600  # unknowns, for the null space of a QP's equations
+_MOST_DENSE = 600  # free unknowns, for the null space of a QP's equations
 _ROUNDING = 1e-12  # the relative width of an enclosure of a constant slope
 _LARGEST_ENTRY = 1e9  # of a linearised row that HiGHS can be trusted with
-_OVERFLOW = 1e100  # an enclosure that begins above it is that of an infinite value
 _ROW_ERROR = 1e-9  # by which a point that counts as feasible may miss a scaled row
+_LP_ROW_ERROR = 1e-7  # the same in HiGHS
+_OVERFLOW = 1e100  # an enclosure that begins above it is that of an infinite value
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Relaxation:
         origin = np.zeros(form.program.n)
         self._constant, self._gradient, rows = mpec.evaluate(origin)
         linear = np.flatnonzero(~self._is_curved[1:])
-        self._matrix, self._right = mpec.jacobian(origin).tocsr()[linear], -rows[linear]
+        self._matrix, self._right = mpec.jacobian(origin).tocsr()[linear].tocsc(), -rows[linear]
 
     def __call__(self, box: Box) -> Node:
         if np.any(box[0] > box[1]):
@@ -50,7 +51,7 @@ class Relaxation:
         if not self._is_curved.any():
             found = self._linear(self._gradient, box)
             return Node(Bound(found.value + self._constant, found.v))
-        if self._mpec.formulation.is_quadratic and len(box[0]) <= _MOST_DENSE:
+        if self._mpec.formulation.is_quadratic and np.count_nonzero(box[0] < box[1]) <= _MOST_DENSE:
             feasible = self._linear(np.zeros(len(box[0])), box)
             if feasible.v is None:
                 return Node(feasible)
@@ -78,7 +79,18 @@ class Relaxation:
         return self._linear(weights, box).value, -self._linear(-weights, box).value
 
     def _linear(self, cost: Array, box: Box) -> Bound:
-        return self._lowest(cost, self._matrix, (self._right, self._right), box)
+        """Over the free unknowns alone, which are few in one of many independent parts."""
+        free = np.flatnonzero(box[0] < box[1])
+        u = np.where(box[0] < box[1], 0.0, box[0])
+        right, columns = self._right - self._matrix @ u, self._matrix[:, free]
+        is_used = np.bincount(columns.indices, minlength=len(right)) > 0
+        if largest(right[~is_used]) > _LP_ROW_ERROR:
+            return Bound(np.inf)
+        limits, held = (right[is_used], right[is_used]), float(cost @ u)
+        found = self._lowest(cost[free], columns[is_used], limits, (box[0][free], box[1][free]))
+        if found.v is not None:
+            u[free] = found.v
+        return Bound(found.value + held, None if found.v is None else u)
 
     def _lowest(self, cost: Array, matrix: Any, limits: Box, box: Box) -> Bound:
         """If the LP is unbounded, with any feasible point."""

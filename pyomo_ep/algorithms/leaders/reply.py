@@ -19,7 +19,8 @@ from pyomo_ep.verification.leaders import Finding
 
 _MOST_CURVED = 3  # nonlinear unknowns, with which a proof by intervals is tried by default
 _EXACT_NODES, _INTERVAL_NODES = 1500, 200  # by default: with LP or QP bounds, and with others
-_CHEAP_PART, _CHEAP_WHOLE = 100, 500  # unknowns, above which there are fewer
+_CHEAP_PART, _CHEAP_WHOLE = 100, 2500  # unknowns, above which there are fewer
+_CHEAP_ENCLOSED = 500  # the same where each node encloses the whole problem
 _PROOF_NODES = 50_000  # when a proof is asked for
 _POLLING_ROUNDS = 4  # each but the last is followed by a walk
 
@@ -163,6 +164,7 @@ def _cheap_nodes(incumbent: Incumbent) -> float:
     share = min(1.0, _CHEAP_PART / widest) ** 2 * min(1.0, _CHEAP_WHOLE / size)
     if not form.is_quadratic:
         is_curved = curved_unknowns(incumbent.mpec)
+        share *= min(1.0, _CHEAP_ENCLOSED / size)
         share *= all(np.count_nonzero(is_curved & part) <= _MOST_CURVED for part in parts)
     nodes = share * (_EXACT_NODES if form.is_quadratic else _INTERVAL_NODES)
     return nodes if nodes >= len(parts) else 0
