@@ -9,6 +9,9 @@ from pyomo_ep.core.linear import solve_lp
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
+_REFITS = 6  # a kink in a row makes the fit bilinear, so it is repeated as Newton's step is
+_EXACT = 1e-12  # a residual that another fit cannot better
+
 
 def best_defect(
     problem: Problem,
@@ -26,14 +29,36 @@ def best_defect(
     defect = measure(problem, system.point(x, multipliers))
     if n in (0, len(defect.z)) or defect.residual <= tol or np.isnan(defect.value).any():
         return defect
+    m, has_kinks = problem.structure.m, bool(problem.structure.nodes.kinks)
+    if has_kinks:  # the rows have their true values only on the right arms
+        defect = _on_arms(problem, defect.z, tol)
     if largest(row_errors(problem, defect)) > tol:  # no multiplier mends that
         return defect
-    z, is_held = system.point(x), np.zeros(len(defect.z), bool)
-    is_held[n : n + problem.structure.m] = False if held is None else held
-    fitted = _fit(problem, np.where(is_held, defect.z, z), is_held[n:], tol, clock)
-    if fitted is None:
-        return defect
-    return min(defect, measure(problem, fitted), key=lambda candidate: candidate.residual)
+    is_held = np.zeros(len(defect.z) - n, bool)
+    is_held[:m] = False if held is None else held
+    z = defect.z.copy()
+    z[n : n + m] *= is_held[:m]
+    for _ in range(_REFITS if has_kinks and m else 1):
+        if (fitted := _fit(problem, z, is_held, tol, clock)) is None:
+            break
+        z, found = fitted, measure(problem, fitted)
+        defect = min(found, defect, key=lambda candidate: candidate.residual)
+        if found.residual <= _EXACT:
+            break
+    return defect
+
+
+def _on_arms(problem: Problem, z: Array, tol: float) -> Defect:
+    """With each kink's weight on its larger arm, or a half where the arms are equal."""
+    structure, nodes, x = problem.structure, problem.structure.nodes, z[: problem.n]
+    values = structure.tape.values(structure.leaves, np.concatenate([x, x, problem.p]))
+    arms = [values[list(nodes.graph.args[kink])] for kink in nodes.kinks]
+    first = problem.n + structure.m
+    z = np.append(z[:first], [arm[0] > (arm[1] if len(arm) > 1 else 0.0) for arm in arms])
+    defect = measure(problem, z)
+    is_tie = np.abs(defect.value[first:]) <= tol * defect.row_scales[structure.m :]
+    z[first:][is_tie] = 0.5
+    return measure(problem, z) if is_tie.any() else defect
 
 
 def _fit(problem: Problem, z: Array, is_held: Array, tol: float, clock: Clock) -> Array | None:
@@ -43,11 +68,9 @@ def _fit(problem: Problem, z: Array, is_held: Array, tol: float, clock: Clock) -
     system, n, m = kkt_system(problem), problem.n, problem.structure.m
     defect = measure(problem, z)
     x, slack = z[:n], defect.value[n:] / defect.row_scales
-    z[n + m :] = np.where(np.abs(slack[m:]) <= tol, 0.5, slack[m:] < 0)
     unknown = np.concatenate([slack[:m] <= tol, np.abs(slack[m:]) <= tol]) & ~is_held
     if not unknown.any():
         return z
-    defect = measure(problem, z)
     border = sparse.csc_array(system.jacobian(z).border(n))[:, np.flatnonzero(unknown)]
     border = (sparse.diags_array(1 / defect.scales) @ border).tocsr()
     norms = abs(border).max(axis=0).toarray().ravel()
@@ -70,5 +93,6 @@ def _fit(problem: Problem, z: Array, is_held: Array, tol: float, clock: Clock) -
     )
     if answer.x is None:
         return None
+    z = z.copy()
     z[n + np.flatnonzero(unknown)] += answer.x[:-1] / norms
     return z

@@ -116,7 +116,7 @@ def _named(problem: Problem, outcome: Outcome) -> Witness | None:
 def _gap(problem: Problem, defect: Defect, outcome: Outcome, tol: float, clock: Clock) -> float:
     """At alpha = 1. It is a bound from duality or from the witness, where nothing is solved."""
     structure, x = problem.structure, defect.x
-    bound, least = duality.bounds(problem, defect)[0], -np.inf
+    bound, least = duality.bounds(problem, defect)[0], np.nan
     if (reply := outcome.witness) is not None:
         least = reply.gain - float((reply.y - x) @ (reply.y - x)) / 2
     if defect.residual <= tol and reply is None:

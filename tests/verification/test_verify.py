@@ -45,6 +45,24 @@ def test_a_gne_with_unequal_multipliers_is_not_the_normalized_one():
     assert not certificate and max(certificate.regret.values()) == approx(0, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("costs", "point", "holds"),
+    [
+        ((1, 0.3, -0.8), (-1, 0, 0), True),
+        ((1, -1, 0.2), (-0.4, 0.6, 0), True),
+        ((1, 0.3, -1.2), (-1, 0, 0), False),
+    ],
+)
+def test_kinks_in_a_row(costs, point, holds):
+    """On the unit ball of the 1-norm, a linear cost is least where only its largest slopes work."""
+    m = vi(lambda x: costs, [(None, None)] * 3, point)
+    m.ball = pyo.Constraint(expr=sum(map(abs, m.x.values())) <= 1)
+    certificate = ep.verify(m)
+    assert certificate.is_equilibrium == holds and certificate.infeasibility == approx(0)
+    m.x[2].value = 0.5
+    assert ep.verify(m).infeasibility == approx(0.5)
+
+
 def test_infeasible_and_missing_values():
     m = cournot(limit=8)
     with pytest.raises(ep.ModelError, match=r"q\[1\] has no finite value"):

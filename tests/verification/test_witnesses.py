@@ -172,6 +172,16 @@ def test_multipliers_that_cancel_excuse_nothing():
     assert m.x[0].value == approx(8**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("weight", [1e-4, 0.3, 50])
+def test_a_cost_that_falls_without_bound_at_an_edge_has_no_least_point(weight):
+    def near_the_edge(function):
+        return lone_player(lambda x: x + weight * function(x + 0.9), (-1, 2), -0.9 + 1e-14)
+
+    assert not ep.verify(near_the_edge(pyo.log))
+    assert not ep.verify(near_the_edge(lambda d: -1 / d))
+    assert ep.verify(near_the_edge(pyo.sqrt))
+
+
 @pytest.mark.parametrize("big", [1e7, 1e9])
 def test_a_big_m_excuses_no_violation(big):
     def rows(x):
