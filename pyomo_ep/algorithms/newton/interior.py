@@ -31,9 +31,10 @@ _NONLINEARITY = 3.0  # the departure from the linear model that a step may have,
 _CORRECTORS = 2
 _CENTRED = 10.0  # the correctors bring distance * slack within this factor of its target
 
-_LEAST_SHIFT = 1e-11
-_FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e4
-_RISE, _FALL = 10.0, 5.0
+_LEAST_SHIFT = 1e-11  # with less, rounding decides the signs of a degenerate system's pivots
+_FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e4  # beside slopes of order 1
+# A shift moves in small factors once it matters: one that is too large makes the iterates crawl.
+_RISE, _FINE_RISE, _FALL = 10.0, 3.0, 2.0
 _NEGATIVE = -1e-5  # a pivot nearer to 0 is a redundant row's, and its sign is rounding error
 
 
@@ -44,15 +45,17 @@ class _Shifts:
         self._system, self._corrects_inertia = system, corrects_inertia
         self._now, self._least = np.zeros(2), max(system.least_shift, _LEAST_SHIFT)
 
-    def factor(self, jacobian: Jacobian, diagonal: Array, fixed: Array) -> Factors:
+    def factor(self, jacobian: Jacobian, barrier: Barrier, now: State) -> Factors:
         """A monotone system has no negative pivot. A player's convexity on its constraints' null
         space shows as equally many in x and in the multipliers.
+
+        The shift on x is a share of each row's slopes, so that a stiff variable holds back no other.
         """
-        n, size = self._system.n, len(diagonal)
+        n, size, diagonal = self._system.n, len(now.z), barrier.diagonal(now)
         while True:
             shift = diagonal + (self._least + self._now[1])
-            shift[:n] += self._now[0]
-            solve = jacobian.factor(shift, fixed)
+            shift[:n] += self._now[0] / barrier.weights[:n]
+            solve = jacobian.factor(shift, barrier.fixed)
             if not self._corrects_inertia or self._now.max() >= _MOST_SHIFT:
                 return solve
             negative = solve.pivots() < _NEGATIVE
@@ -61,7 +64,8 @@ class _Shifts:
             if abs(excess) <= in_borders and (excess + in_borders) % 2 == 0:
                 return solve
             which = int(excess < 0)
-            self._now[which] = max(_RISE * self._now[which], _FIRST_SHIFT)
+            rise = _FINE_RISE if self._now[which] > _RISE * _FIRST_SHIFT else _RISE
+            self._now[which] = max(rise * self._now[which], _FIRST_SHIFT)
 
     def adapt(self, reach: float, length: float, now: State, after: State) -> None:
         """After a step of `length`, where the bounds would have allowed `reach`."""
@@ -108,10 +112,11 @@ def interior_point(
     """Yields each iterate and its residual, until progress ends. It starts with mu = margin**2."""
     barrier, shifts = Barrier(system), _Shifts(system, corrects_inertia)
     now = barrier.first_state(margin)
+    jacobian = system.jacobian(now.z)
+    now = barrier.reweigh(now, jacobian)
     proportion = max(1.0, now.error / now.mu) if now.mu else 1.0
     level, deadline = np.inf, _PATIENCE
     for iteration in range(_MOST_STEPS):
-        now = barrier.reweigh(now, jacobian := system.jacobian(now.z))
         residual = largest(natural_residual(system, now.z, barrier.weights * now.value))
         system.watch(residual, now.z)
         yield now.z, residual
@@ -120,7 +125,7 @@ def interior_point(
             level, deadline = merit, iteration + (_PATIENCE if residual > _LATE else _LATE_PATIENCE)
         if not _EXHAUSTED < merit < np.inf or iteration > deadline or largest(now.z) > _DIVERGED:
             return
-        solve = shifts.factor(jacobian, barrier.diagonal(now), barrier.fixed)
+        solve = shifts.factor(jacobian, barrier, now)
         direction = _direction(barrier, solve, now, _LAG * now.error / proportion)
         reach, linear = min(1.0, _TO_BOUNDARY * direction.reach), jacobian.times(direction.step)
         for length in reach * _BACKTRACKS:
@@ -133,4 +138,4 @@ def interior_point(
         else:
             length, trial = 0.0, now
         shifts.adapt(reach, length, now, trial)
-        now = trial
+        now = barrier.reweigh(trial, jacobian := system.jacobian(trial.z))

@@ -20,6 +20,7 @@ _PROMISING = 1e-2  # a scaled residual from which the polish is worth trying
 _CROSSOVER = 1e-5  # the scaled residual at which the interior iterates show the active set
 _CONVERGED = 1e-5  # a scaled residual that only old units can have kept from being smaller
 _DIVERGED = 1e30
+_SECOND_MARGIN, _QUICK_MARGIN = 0.3, 0.1  # of the magnitudes, by which a start leaves the bounds
 _MOST_LEADS = 20
 _RESCALINGS = 12  # of a method whose iterates outgrow its units
 _BRIEF, _PERSISTENT = 3, 50  # steps without progress that plain Newton is allowed
@@ -118,9 +119,12 @@ class LocalSearch:
     def interior_twice(self, z: Array) -> None:
         """The second time from where the first ended, in that point's units."""
         z = self.interior(z)
-        self._run.require_feasible()
         if largest(z) < _DIVERGED:
-            self.interior(self._system.point(z[: self._run.problem.n]), 0.3)
+            self.interior(self._system.point(z[: self._run.problem.n]), _SECOND_MARGIN)
+
+    def test_feasibility(self, z: Array) -> None:
+        """End the run if the constraints are proven to conflict."""
+        self._run.require_feasible()
 
     def uncorrected_interior(self, z: Array) -> None:
         """It can reach the solutions that repel, which the inertia correction steers away from."""
@@ -161,7 +165,7 @@ class LocalSearch:
         z = self._system.point(defined_point(self._run, x))
         self.semismooth(z, patience=2)
         if len(z) > len(x):
-            self.interior(z, 0.1)
+            self.interior(z, _QUICK_MARGIN)
         else:
             self.continuation(z, 100)
 
@@ -190,6 +194,7 @@ STAGES: tuple[Callable[[LocalSearch, Array], object], ...] = (
     LocalSearch.continuation_in_a_box,
     LocalSearch.warm_start,
     LocalSearch.interior_twice,
+    LocalSearch.test_feasibility,
     LocalSearch.persistent_newton,
     LocalSearch.semismooth,
     LocalSearch.continuation_elsewhere,
