@@ -20,6 +20,7 @@ _STARTS = 10  # in each round
 _EFFORT = 2_000_000  # evaluations times unknowns, after which the default search ends
 _PATH_STEPS = 100  # of a homotopy, for each variable up to 30, and at least
 _MOST_DIRECT = 20  # variables, beyond which DIRECT cannot divide every side even once or twice
+_DIRECT_SHARE = 0.2  # of ep_direct's budget, as the other stages have had theirs
 
 
 def solve_by_newton(run: Run) -> None:
@@ -66,7 +67,7 @@ def _homotopy(run: Run, origin: Array) -> None:
     scaled = Scaled(run, z)
     most = min(_PATH_STEPS * min(run.problem.n + 2, 30), max(_PATH_STEPS, _effort_left(run)))
     search.semismooth(scaled.unscale(homotopy(scaled, scaled.start, int(most))))
-    search.follow_leads()
+    search.from_better_replies()
 
 
 def _multistart(run: Run) -> None:
@@ -75,7 +76,7 @@ def _multistart(run: Run) -> None:
         z = kkt_system(run.problem).point(x)
         run.iterate("multistart", min(run.measure(z).residual, np.finfo(float).max), z)
         search.quick(x)
-        search.follow_leads()
+        search.from_better_replies()
         if _effort_left(run) < 0:
             break
 
@@ -83,7 +84,7 @@ def _multistart(run: Run) -> None:
 def _direct(run: Run, alpha: float) -> None:
     if run.problem.n <= _MOST_DIRECT and has_convex_set(run.problem):
         try:
-            direct(run, alpha, share=0.2, with_start=False)
+            direct(run, alpha, share=_DIRECT_SHARE, with_start=False)
         except Stop as stop:
             if not run.has_own_limit or stop.status not in ("stalled", "size limit"):
                 raise

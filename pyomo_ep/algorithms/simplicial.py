@@ -11,6 +11,11 @@ from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bou
 
 _MOST_VARIABLES = 200
 _FINEST = 1e-13  # of the grid, relative to the box
+_LEAST_PIVOT = 1e-11  # of the largest: a smaller one is rounding error
+_TIE, _ZERO = 1e-12, 1e-15  # the relative and absolute differences at which two ratios tie
+_FIRST_GRID, _WIDTHS = 0.9, (1.0, 5.0)  # the paper's grid, and the widths of its boxes
+_INSIDE = 1e-9  # the share of the way to the centre that takes a point off the boundary
+_AT_EDGE, _OUTSIDE = 0.02, 1e-6  # x is this share from a face, and y(x) this far beyond it
 
 Map = Callable[[Array], Array]
 
@@ -73,10 +78,10 @@ def restart_point(mapping: Map, start: Array, grid: Array) -> Array:
     while True:
         inverse, entering = np.linalg.inv(basis), column(simplex.vertices[newest])
         direction = inverse @ entering
-        candidates = np.flatnonzero(direction > 1e-11 * direction.max())
+        candidates = np.flatnonzero(direction > _LEAST_PIVOT * direction.max())
         ratios = inverse[candidates] / direction[candidates, None]
         for k in range(n + 1):  # the lexicographic rule, against cycling
-            tied = ratios[:, k] <= ratios[:, k].min() + 1e-12 * abs(ratios[:, k].min()) + 1e-15
+            tied = ratios[:, k] <= ratios[:, k].min() + _TIE * abs(ratios[:, k].min()) + _ZERO
             candidates, ratios = candidates[tied], ratios[tied]
             if len(candidates) == 1:
                 break
@@ -100,9 +105,8 @@ def _scarf(mapping: Map, lower: Array, upper: Array) -> Iterator[Array]:
 
 
 def _restart(mapping: Map, lower: Array, upper: Array) -> Iterator[Array]:
-    # The paper's grid is 0.9, on boxes 1 to 5 wide.
     x, width = (lower + upper) / 2, np.where(upper > lower, upper - lower, 1.0)
-    grid = 0.9 * width / clip(width, 1.0, 5.0)
+    grid = _FIRST_GRID * width / clip(width, *_WIDTHS)
     while largest(grid / width) > _FINEST:
         x, grid = restart_point(mapping, x, grid), grid / 2
         yield x
@@ -129,7 +133,7 @@ def solve_by_triangulation(run: Run, method: str, alpha: float) -> None:
             x = clip(x, lower, upper)
             y = run.gap(oracle, x, alpha).y
             if np.isnan(y).any():  # undefined on the boundary, perhaps, but not just inside it
-                y = run.gap(oracle, x + 1e-9 * ((lower + upper) / 2 - x), alpha).y
+                y = run.gap(oracle, x + _INSIDE * ((lower + upper) / 2 - x), alpha).y
             return clip(np.where(np.isnan(y), centre, y), lower, upper)
 
         points = (_scarf if method == "scarf" else _restart)(mapping, lower, upper)
@@ -139,8 +143,10 @@ def solve_by_triangulation(run: Run, method: str, alpha: float) -> None:
             run.iterate(method, abs(gap.value), np.concatenate([x, gap.multipliers]))
             if grid:  # each grid ends with an answer of the method
                 polish.last_chance(x, gap.multipliers)
-            at_edge = np.minimum(x - lower, upper - x) < 0.02 * (upper - lower)
-            if grid >= 3 and np.any(at_edge & (np.abs(gap.y - clip(gap.y, lower, upper)) > 1e-6)):
+            at_edge = np.minimum(x - lower, upper - x) < _AT_EDGE * (upper - lower)
+            if grid >= 3 and np.any(
+                at_edge & (np.abs(gap.y - clip(gap.y, lower, upper)) > _OUTSIDE)
+            ):
                 break
             try:
                 x = clip(next(points), lower, upper)

@@ -19,6 +19,7 @@ from pyomo_ep.core.tape import Tape
 
 _SAVING = 40  # entries that a border must save, as it costs a row and a column
 _CHAIN = 16  # levels, after which a gradient that is only handed upwards counts as copied
+_LONGEST = 1e6  # caps a count of entries, which doubles wherever paths meet
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class _Assembly:
         """At least the number of entries in each node's gradient in y."""
         tape, lengths = self._tape, self.count(trial).astype(float)
         for edges in self.trial_levels:
-            np.add.at(lengths, tape.parent[edges], np.minimum(lengths[tape.child[edges]], 1e6))
+            np.add.at(lengths, tape.parent[edges], np.minimum(lengths[tape.child[edges]], _LONGEST))
         return lengths
 
     def sandwich(self, left: _Gradients, inner: Entries) -> Entries:

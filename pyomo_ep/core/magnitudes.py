@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
+from pyomo_ep.core.arrays import HUGE, TINY, Array, clip, finite_or, quiet
 from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem, cached
@@ -25,7 +25,6 @@ _REWEIGHTINGS = 3
 _MOST_DENSE = 400  # unknowns of the least squares problem; SciPy is slow to import
 _ACCURACY = 1e-5  # of conjugate gradients, which leaves the magnitudes right to a factor of about 2
 _MOST_STEPS = 300
-_EXTREME = 1e100
 
 _SAME_UNIT = ("fabs", "fmax", "floor", "ceil")
 _COMPARISONS = ("lt", "le", "eq")
@@ -150,5 +149,5 @@ def magnitudes(problem: Problem) -> Array:
         trust, before = np.maximum(misses, 1.0) ** -4, trust
         if np.all(trust > before / 2):
             break
-    sizes = clip(finite_or(np.exp(u[column[x]]), 1.0), 1 / _EXTREME, _EXTREME)
+    sizes = clip(finite_or(np.exp(u[column[x]]), 1.0), TINY, HUGE)
     return np.where(has_range, np.minimum(sizes, width), sizes)

@@ -17,6 +17,8 @@ from pyomo_ep.gaps.routes import minimise
 from pyomo_ep.presolve.implied import implied_bounds
 
 _MOST_OPTIMISED = 50  # variables, for bounds from optimisation
+_HOLDS = 1e-14  # a violation that is rounding error, and needs no projection
+_MARGIN = 1e-6  # covers the solver's error in an optimised bound
 
 
 def require_convex_set(problem: Problem, user: str) -> None:
@@ -103,7 +105,7 @@ def project(problem: Problem, x: Array, clock: Clock, linear_only: bool = False)
     violations = problem.violations(problem.rows_at(inside))
     if linear_only:
         violations = violations[~problem.structure.nonlinear_rows]
-    if largest(violations) <= 1e-14:
+    if largest(violations) <= _HOLDS:
         return inside
     return _solve_nearest(problem, x, None, linear_only, clock)
 
@@ -119,7 +121,7 @@ def search_bounds(problem: Problem, clock: Clock) -> tuple[Array, Array]:
                     end = _solve_nearest(problem, problem.start, direction, False, clock)[j]
                 except SubproblemError:
                     continue
-                bound[j] = finite_or(end - sign * 1e-6 * max(1.0, abs(end)), bound[j])
+                bound[j] = finite_or(end - sign * _MARGIN * max(1.0, abs(end)), bound[j])
     return lower, upper
 
 

@@ -24,6 +24,7 @@ from pyomo_ep.presolve.implied import implied_bounds
 Lipschitz = Callable[[Array, Array], tuple[Array, Array]]
 
 _SAFETY = 1 + 1e-12  # covers the rounding of the norms
+_MARGIN = 1e-12  # covers the rounding of a rectangle's corners
 
 
 def lipschitz_bounds(problem: Problem, alpha: float, choice: str | float) -> Lipschitz | None:
@@ -181,7 +182,7 @@ class IntervalBound:
         if self._conditions is not None:
             low, high, is_defined = self._conditions(a, b)
             # A variable that no constraint holds moves against its slope until it meets a bound.
-            margin = 1e-12 * (np.abs(a) + np.abs(b))
+            margin = _MARGIN * (np.abs(a) + np.abs(b))
             falls = (low[:, :n] > 0) & (a - margin > problem.lower)
             rises = (high[:, :n] < 0) & (b + margin < problem.upper)
             is_empty = ((falls | rises) & self._is_unheld).any(axis=1)

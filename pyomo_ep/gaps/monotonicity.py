@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import TINY, Array, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.core.problem import Problem
@@ -17,7 +17,15 @@ Pair = tuple[Array, Array]
 Result = tuple[bool, bool, Pair | None]  # holds, is exact, counterexample
 
 _MOST_VARIABLES = 2000  # for eigenvalues
-_NOISE = 1e-10
+_NOISE = 1e-10  # in an eigenvalue of a matrix with a unit diagonal
+_IN_BOUNDS, _IN_ROWS = 1e-12, 1e-9  # violations that rounding, and a projection, leave
+_RANK = 1e-11  # of the largest singular value
+_LENGTHS = 0.25 ** np.arange(10)  # of the steps along a direction of negative curvature
+# The error of a sum: of its parts, of their cancellation between near points, and of the costs.
+_OF_PARTS, _OF_CANCELLATION, _OF_COSTS = 1e-8, 1e-13, 1e-12
+_FLAT = 1e-6  # the least scale of a direction, beside the most curved one
+_INWARDS = 0.01  # the share of the way to the centre, which leaves room for a step
+_APART = 1e-3  # points between which a margin of 0 refutes strictness
 
 
 class _Domain:
@@ -39,7 +47,7 @@ class _Domain:
 
     def contains(self, x: Array) -> bool:
         excess = self._problem.violations(self._problem.rows_at(x))[self._rows]
-        return largest(x - self._problem.clip(x)) <= 1e-12 and largest(excess) <= 1e-9
+        return largest(x - self._problem.clip(x)) <= _IN_BOUNDS and largest(excess) <= _IN_ROWS
 
     @cached_property
     def directions(self) -> Array:
@@ -54,10 +62,10 @@ class _Domain:
         pinned = np.eye(problem.n)[problem.lower == problem.upper]
         matrix = np.vstack([normals[0].reshape(problem.n, -1).T, pinned, np.zeros(problem.n)])
         _, values, turn = np.linalg.svd(matrix)
-        return turn[np.sum(values > 1e-11 * values[0]) :].T
+        return turn[np.sum(values > _RANK * values[0]) :].T
 
     def step(self, x: Array, direction: Array) -> list[Pair]:
-        lengths = largest(self._problem.size(x)) * 0.25 ** np.arange(10)
+        lengths = largest(self._problem.size(x)) * _LENGTHS
         ends = (x + sign * length * direction for length in lengths for sign in (1, -1))
         return [(x, y) for y in ends if self.contains(y)]
 
@@ -92,7 +100,8 @@ class _Condition:
         reach = np.abs(np.array(pairs)).max(axis=(1, 2)) / np.array(
             [largest(y - x) for x, y in pairs]
         )
-        noise = np.abs(parts).sum(axis=1) * (1e-8 + 1e-13 * reach**2) + 1e-12 * size[:, 0] + 1e-300
+        noise = np.abs(parts).sum(axis=1) * (_OF_PARTS + _OF_CANCELLATION * reach**2)
+        noise += _OF_COSTS * size[:, 0] + TINY
         return parts.sum(axis=1) / noise
 
     def _least_curvature(self, x: Array) -> tuple[float, Array]:
@@ -103,7 +112,7 @@ class _Condition:
             return 1.0, 0 * x
         matrix = self._basis.T @ sum(parts) @ self._basis
         sizes = np.abs(self._basis.T) @ sum(map(np.abs, parts)) @ np.abs(self._basis)
-        scale = np.sqrt(np.maximum(sizes.diagonal(), 1e-6 * largest(sizes) + 1e-300))
+        scale = np.sqrt(np.maximum(sizes.diagonal(), _FLAT * largest(sizes) + TINY))
         values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
         direction = self._basis @ (vectors[:, 0] / scale)
         return float(values[0]), direction / largest(direction)
@@ -118,7 +127,7 @@ class _Condition:
                 return False, True, placed[0]
         elif self._hessian is not None:  # a violation between near points shows in the curvature
             for x in domain.points[:100]:
-                x = x + 0.01 * (domain.centre - x)
+                x = x + _INWARDS * (domain.centre - x)
                 least, direction = self._least_curvature(x)
                 pairs += domain.step(x, direction) if least < -_NOISE else []
         pairs += domain.pairs()
@@ -126,7 +135,7 @@ class _Condition:
         broken = list(np.flatnonzero(margins < -1))
         if is_strict and not broken:
             broken = [
-                k for k in np.flatnonzero(margins == 0) if largest(np.subtract(*pairs[k])) > 1e-3
+                k for k in np.flatnonzero(margins == 0) if largest(np.subtract(*pairs[k])) > _APART
             ]
         tamest = min(
             broken,

@@ -16,6 +16,7 @@ from pyomo_ep.core.symbolic import SX, Compiled, is_nonlinear, jacobian, take
 
 _MOST_DENSE = 100  # variables, for which even a dense Hessian is formed at once
 _SAMPLED_ROWS = 16
+_SHORT = 1e-3  # a relative step over which Simpson's rule is exact to rounding error
 _SPEED, _BYTES = 2e6, 30  # nodes swept in a second, and the memory that each leaves behind
 
 
@@ -151,7 +152,7 @@ class Program:
         difference = float(before[0] - after[0])
         if self.has_quadratic_objective:
             return -float((first + last) @ step) / 2
-        if self.is_smooth and largest(step / np.maximum(1e-3, np.abs(centre))) < 1e-3:
+        if self.is_smooth and largest(step / np.maximum(_SHORT, np.abs(centre))) < _SHORT:
             # Simpson's rule, as rounding swamps the difference of two nearly equal costs.
             middle = self.evaluate(centre + step / 2, theta)[1]
             integral = -float((first + 4 * middle + last) @ step) / 6

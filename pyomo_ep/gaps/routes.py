@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, clip, finite_or, largest, quiet
+from pyomo_ep.core.arrays import TINY, Array, clip, finite_or, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.ipopt import solve_with_ipopt
 from pyomo_ep.gaps.program import Program, Solution, Task
@@ -10,6 +10,18 @@ from pyomo_ep.gaps.program import Program, Solution, Task
 _DENSE = 120  # variables, up to which an active-set method beats a sparse interior one
 _PIQP_SECONDS = 1e-4  # for each variable and row
 _FAR = 1e30  # DAQP's infinity
+_PIQP_ABSOLUTE, _PIQP_RELATIVE = 1e-10, 1e-11  # the gap is compared with the square of a residual
+
+_MOST_QPS = 60
+_CONCAVE, _FLAT = -1e-9, 1e-8  # least eigenvalues, over the largest entry
+_FIRST_SHIFT = 1e-2  # on a flat Hessian; it falls tenfold a step
+# Relative steps: converged; rounding error if they stop halving; too short for the merit to judge.
+_CONVERGED, _NOISY, _SHORT = 1e-10, 1e-7, 1e-5
+_UNBOUNDED = 1e18
+_PENALTY = 1.5  # times the multipliers, which an exact penalty must exceed
+_ARMIJO, _FRACTIONS = 1e-4, 0.4 ** np.arange(25)
+_QP_TOLERANCES = (1e-12, 1e-9)  # of feasibility: a degenerate QP may meet only the second
+_QP_ERROR = 1e-7  # a violation that shows DAQP's answer to be wrong
 
 
 def route_name(program: Program) -> str:
@@ -68,19 +80,19 @@ def _successive_qps(program: Program, task: Task, clock: Clock) -> Solution | No
     def excess(rows: Array) -> Array:
         return np.abs(rows - clip(rows, task.row_lower, task.row_upper))
 
-    for iteration in range(60):
+    for iteration in range(_MOST_QPS):
         clock.check()
         hessian, slopes = program.matrices(v, theta, multipliers, dense=True)
         size = np.maximum(1.0, np.abs(v[free]))
         hessian, slopes = hessian[free][:, free] * size * size[:, None], slopes[:, free] * size
-        scale = max(largest(hessian), largest(gradient[free] * size), 1e-300)
+        scale = max(largest(hessian), largest(gradient[free] * size), TINY)
         if scale == np.inf or largest(slopes) == np.inf or largest(rows) == np.inf:
             return None
         least = np.linalg.eigvalsh(hessian)[0] / scale
-        if least < -1e-9:
+        if least < _CONCAVE:
             return None
         # A proximal term makes a flat direction, as in an LP, safe for the QP solver.
-        shift = 0.0 if least > 1e-8 else max(1e-8, 1e-2 * 0.1**iteration)
+        shift = 0.0 if least > _FLAT else max(_FLAT, _FIRST_SHIFT / 10**iteration)
         answer = _dense_qp(
             hessian / scale + shift * np.eye(len(size)),
             gradient[free] * size / scale,
@@ -92,19 +104,19 @@ def _successive_qps(program: Program, task: Task, clock: Clock) -> Solution | No
             return None
         step, multipliers = np.zeros(program.n), answer[1] * scale
         step[free], length = answer[0] * size, largest(answer[0])
-        is_noise = previous / 2 < length < 1e-7
-        if (program.is_quadratic and not shift) or length <= 1e-10 or is_noise:
+        is_noise = previous / 2 < length < _NOISY
+        if (program.is_quadratic and not shift) or length <= _CONVERGED or is_noise:
             return Solution(clip(v + step, task.lower, task.upper), multipliers)
-        if largest(v) > 1e18:
+        if largest(v) > _UNBOUNDED:
             return Solution(np.full(program.n, np.inf), multipliers)
-        weights, previous = np.maximum(weights / 2, 1.5 * np.abs(multipliers)), length
+        weights, previous = np.maximum(weights / 2, _PENALTY * np.abs(multipliers)), length
         merit = objective[0] + weights @ excess(rows)
         decrease = weights @ excess(rows) - gradient[free] @ step[free]
-        for fraction in 0.4 ** np.arange(25):
+        for fraction in _FRACTIONS:
             trial = clip(v + fraction * step, task.lower, task.upper)
             objective, gradient, rows = program.evaluate(trial, theta)
-            enough = objective[0] + weights @ excess(rows) <= merit - 1e-4 * fraction * decrease
-            if (enough or length < 1e-5) and largest(gradient[free]) < np.inf:
+            enough = objective[0] + weights @ excess(rows) <= merit - _ARMIJO * fraction * decrease
+            if (enough or length < _SHORT) and largest(gradient[free]) < np.inf:
                 break
         else:
             return None
@@ -121,12 +133,12 @@ def _dense_qp(
     n = len(gradient)
     norms = np.abs(slopes).max(axis=1, initial=0.0)
     used = norms > 0
-    if np.any(~used & ((lower[n:] > 1e-9) | (upper[n:] < -1e-9))):
+    if np.any(~used & (np.maximum(lower[n:], -upper[n:]) > _QP_TOLERANCES[-1])):
         return None
     keep, factors = np.concatenate([np.ones(n, bool), used]), np.concatenate([np.ones(n), norms])
     lower, upper = (clip(limit[keep] / factors[keep], -_FAR, _FAR) for limit in (lower, upper))
     matrix = np.ascontiguousarray(slopes[used] / norms[used, None])
-    for tolerance in (1e-12, 1e-9):
+    for tolerance in _QP_TOLERANCES:
         step, _, flag, info = daqp.solve(
             np.ascontiguousarray(hessian),
             gradient,
@@ -137,9 +149,8 @@ def _dense_qp(
             primal_tol=tolerance,
         )
         reached = np.concatenate([step, matrix @ step])
-        if flag == 1 and largest(reached - clip(reached, lower, upper)) <= 1e-7 * (
-            1 + largest(step)
-        ):
+        violation = largest(reached - clip(reached, lower, upper))
+        if flag == 1 and violation <= _QP_ERROR * (1 + largest(step)):
             multipliers = np.zeros(len(norms))
             multipliers[used] = info["lam"][n:] / norms[used]
             return step, multipliers
@@ -162,8 +173,8 @@ def _sparse_qp(program: Program, task: Task, clock: Clock) -> Solution | None:
     equal = task.row_lower == task.row_upper
     other = ~equal & np.isfinite(np.minimum(np.abs(task.row_lower), np.abs(task.row_upper)))
     slopes, solver = slopes.tocsr(), piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = _PIQP_ABSOLUTE
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = _PIQP_RELATIVE
     solver.setup(
         csc_matrix(hessian),
         gradient,

@@ -17,13 +17,18 @@ from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.newton.start import defined_point
 from pyomo_ep.algorithms.newton.subproblem import SparseRoute, sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import TINY, Array
 from pyomo_ep.gaps.feasible import project, require_convex_set
 from pyomo_ep.gaps.oracle import Gap, Oracle
 
 Sequence = Callable[[int], float]
 
 _WINDOW = 150  # iterations without progress that count as a stall
+_PROGRESS = 0.999  # times the least gap so far
+_EXACT = 1e-12  # the epsilon that stands for an exact solution, as in the paper's experiment
+_EPSILON_RATE, _DELTA_OVER_EPSILON = 0.8, 1.1  # of the default sequences
+_MOST_EXACT = 500  # variables, beyond which even a QP is costly
+_BETWEEN_CHECKS = 10  # iterations, where a check costs an exact solution
 PATIENCE = 3  # iterations for a digit: a slower descent is handed to the polish, if that is on
 ADVICE = "use SolverFactory('ep_direct'), which needs no monotonicity"
 
@@ -69,7 +74,7 @@ def descend(
     oracle, polish = run.oracle(), Polish(run, "descent", PATIENCE)
     x = _projected_start(run, oracle, sparse_route(run, oracle))
     if iterative is None:  # it pays only where a projection is free and the exact route is not
-        is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > 500
+        is_costly = oracle.route in ("successive QPs", "Ipopt") or problem.n > _MOST_EXACT
         iterative = method == "inexact" and is_costly and not problem.structure.m
         iterative = iterative and oracle.route not in ("closed form", "subsolver")
     iterative = iterative and problem.structure.is_smooth
@@ -80,10 +85,10 @@ def descend(
 
     def accuracies(k: int) -> tuple[float, float]:
         if method != "inexact":
-            return epsilon(k) if epsilon else 1e-12, 0.0
+            return epsilon(k) if epsilon else _EXACT, 0.0
         # The floor is the inner solver's. An exact route needs none, and goes on to full accuracy.
-        accuracy = epsilon(k) if epsilon else max(0.8**k, 1e-12 if inexact else 1e-300)
-        slack = delta(k) if delta else 1.1 * accuracy
+        accuracy = epsilon(k) if epsilon else max(_EPSILON_RATE**k, _EXACT if inexact else TINY)
+        slack = delta(k) if delta else _DELTA_OVER_EPSILON * accuracy
         if not 0 < accuracy < slack:
             raise ValueError(
                 f"ep_descent needs 0 < epsilon(k) < delta(k), but at k = {k} they are "
@@ -99,13 +104,13 @@ def descend(
         run.iterate("descent", gap.value, np.concatenate([x, gap.multipliers]))
         if not np.isfinite(gap.value):
             break
-        if not inexact or not problem.structure.m or k % 10 == 0:
+        if not inexact or not problem.structure.m or k % _BETWEEN_CHECKS == 0:
             polish.check(x, gap.multipliers)
-        is_due = gap_tolerance and (not inexact or k % 10 == 0)
-        if is_due and (solve(x, 1e-12, gap.y) if inexact else gap).value < gap_tolerance:
+        is_due = gap_tolerance and (not inexact or k % _BETWEEN_CHECKS == 0)
+        if is_due and (solve(x, _EXACT, gap.y) if inexact else gap).value < gap_tolerance:
             polish.last_chance(x, gap.multipliers)
             raise Stop("stalled", "The gap fell below gap_tolerance.")
-        if gap.value + (accuracy if inexact else 0.0) < 0.999 * level:
+        if gap.value + (accuracy if inexact else 0.0) < _PROGRESS * level:
             level, deadline = gap.value + (accuracy if inexact else 0.0), k + _WINDOW
         if k > deadline or run.evaluations > run.budget(oracle):
             break

@@ -10,6 +10,8 @@ from pyomo_ep.gaps.feasible import project, search_bounds
 from pyomo_ep.gaps.oracle import Gap, Oracle
 
 _MOST_STEPS = 1000
+_ARMIJO, _FRACTIONS = 1e-4, 0.3 ** np.arange(30)
+_ROUNDING = 4e-16  # of a projected step, relative to the point and the gradient
 
 
 class InexactOracle:
@@ -35,7 +37,7 @@ class InexactOracle:
         if distance == np.inf and self._run.settings.regularizer is None:
             distance = slope / self._alpha  # strong convexity keeps the minimiser this near
         moved = float(np.linalg.norm(self._project(y - gradient) - y))
-        is_rounding = moved <= 4e-16 * (1 + largest(y) + slope) * np.sqrt(len(y))
+        is_rounding = moved <= _ROUNDING * (1 + largest(y) + slope) * np.sqrt(len(y))
         return bool(is_rounding or moved * (distance + slope) <= epsilon)
 
     def __call__(self, x: Array, epsilon: float, start: Array | None) -> Gap:
@@ -52,11 +54,11 @@ class InexactOracle:
                 return Gap(oracle.program.gain(theta, x, y), y, np.zeros(0))
             direction = self._project(y - length * gradient) - y
             slope = float(gradient @ direction)
-            for fraction in 0.3 ** np.arange(30):
+            for fraction in _FRACTIONS:
                 trial = run.problem.clip(y + fraction * direction)
                 value, next_gradient = self._evaluate(trial, theta)
                 # A slope that is still downhill proves a decrease that rounding would hide.
-                decreases = value <= max(recent) + 1e-4 * fraction * slope
+                decreases = value <= max(recent) + _ARMIJO * fraction * slope
                 if largest(next_gradient) < np.inf and (
                     decreases or next_gradient @ direction <= 0
                 ):

@@ -6,11 +6,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import HUGE, Array
 from pyomo_ep.core.problem import Problem
 
 _T = TypeVar("_T")
-_SHORTEST = 1e-10
+_SHORTEST = 1e-10  # a step whose decrease rounding would hide
+_RESOLUTION = 1e-8  # of an exact search: a minimum is flat to the square root of rounding error
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class Line(Generic[_T]):
 
         def value(t: float) -> float:
             seen.append(self._at(t))
-            return float(np.nan_to_num(merit(seen[-1][1]), nan=1e100, posinf=1e100))
+            return float(np.nan_to_num(merit(seen[-1][1]), nan=HUGE, posinf=HUGE))
 
         value(1.0)
-        minimize_scalar(value, bounds=(0.0, 1.0), method="bounded", options={"xatol": 1e-8})
+        minimize_scalar(value, bounds=(0.0, 1.0), method="bounded", options={"xatol": _RESOLUTION})
         lower = [found for found in seen if merit(found[1]) < level]
         return min(lower, key=lambda found: merit(found[1]), default=None)

@@ -18,13 +18,15 @@ from pyomo_ep.algorithms.descent.line import Line
 from pyomo_ep.algorithms.newton.polish import Polish
 from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import TINY, Array, finite_or, largest
 from pyomo_ep.core.symbolic import Compiled
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.oracle import Gap
 
 _MOST_NULL_STEPS = 300
 _LEAST_ALPHA = 1e-12  # times the first; below it the subproblem is no longer strictly convex
+_SPARE = 0.1  # of an inferred range, so that no solution lies on its ends
+_AT_EDGE = 0.01  # of a box's width, within which a point has met a stand-in for a bound
 
 
 def _norm(vector: Array, p: float) -> float:
@@ -86,7 +88,7 @@ class Parameters:
         alpha, epsilon, first = self.alpha(k), self.epsilon(k), self.alpha(1)
         if not (alpha >= 0 and epsilon >= 0 and first > 0):
             raise ValueError(f"ep_penalty needs positive alpha(k) and epsilon(k), at k = {k} too.")
-        return max(alpha, _LEAST_ALPHA * first), max(epsilon, 1e-100)
+        return max(alpha, _LEAST_ALPHA * first), max(epsilon, TINY)
 
 
 def descend_with_penalty(run: Run, **options: Any) -> None:
@@ -97,12 +99,12 @@ def descend_with_penalty(run: Run, **options: Any) -> None:
     # The method needs a bounded D. A missing bound is inferred from C, with room to spare, or else
     # has a stand-in: a run that meets one starts afresh in a wider box.
     lower, upper = search_bounds(problem, run.clock)
-    spare = 0.1 * finite_or(upper - lower, 1.0)
+    spare = _SPARE * finite_or(upper - lower, 1.0)
     lower = finite_or(problem.lower, np.minimum(lower - spare, x))
     upper = finite_or(problem.upper, np.maximum(upper + spare, x))
     for box in growing_boxes(x, lower, upper, first=100.0):
         penalty.oracle.lower[: problem.n], penalty.oracle.upper[: problem.n] = box
-        margin = 0.01 * (box[1] - box[0])
+        margin = _AT_EDGE * (box[1] - box[0])
         for x, point in _iterates(run, penalty, parameters, x):  # noqa: B020
             run.iterate("penalty", point.psi, np.concatenate([x, point.multipliers]))
             polish.check(x, point.multipliers)

@@ -8,10 +8,12 @@ import numpy as np
 
 from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run
-from pyomo_ep.core.arrays import Array, finite_or, largest
+from pyomo_ep.core.arrays import Array, finite_or, largest, norm
 from pyomo_ep.core.errors import SubproblemError
 from pyomo_ep.gaps.feasible import implied_bounds, project
 from pyomo_ep.gaps.lipschitz import Lipschitz
+
+_LEAST_STEP = 1e-6  # keeps the weight finite and positive if the first point is an equilibrium
 
 
 class Merit:
@@ -59,7 +61,7 @@ class Merit:
             value += 2 * float(np.abs(gap.multipliers) @ excess) + largest(excess)
         self._keep(value, inside, gap.multipliers)
         if self._weight is None:
-            self._weight = max(value, 1e-12) / max(float(np.linalg.norm(gap.y - inside)), 1e-6)
+            self._weight = max(value, _LEAST_STEP**2) / max(norm(gap.y - inside), _LEAST_STEP)
         return value + self._weight * float(np.linalg.norm(x - inside))
 
     def bound(self, lipschitz: Lipschitz, centres: Array, radii: Array) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from pyomo_ep.core.arrays import Array
 _EPSILON, _ETA = 1e-4, 1e-8  # of Definitions 2 and 3
 _COLUMNS = ("centres", "levels", "values", "_slopes", "_drops", "_depths", "_has_own_bound")
 _DEEPEST = 30  # trisections of one side: 3**-30 is near rounding error
+_ROUNDING = 1e-9  # the share of a bound's terms by which it must exceed 0
+_USEFUL = 0.8  # the share of rectangles that may survive a round of bounds that was worth its cost
 
 
 class Partition:
@@ -88,7 +90,7 @@ class Partition:
         sides = _HALF_SIDES[self.levels[rectangles]] * self._widths
         drops = self._slopes[rectangles] * np.sqrt((sides * sides).sum(axis=1))
         floors = self.values[rectangles] - drops
-        alive = ~(floors > 1e-9 * drops) & (self._depths[rectangles] < self._n * _DEEPEST)
+        alive = ~(floors > _ROUNDING * drops) & (self._depths[rectangles] < self._n * _DEEPEST)
         self._drops[rectangles], self._depths[rectangles[~alive]] = drops, -1
         return alive
 
@@ -109,30 +111,30 @@ class Partition:
             contenders = contenders[
                 ~self._has_own_bound[contenders] & (self._depths[contenders] >= 0)
             ]
-            is_useful = contenders.size and self._tighten(contenders).mean() < 0.8
+            is_useful = contenders.size and self._tighten(contenders).mean() < _USEFUL
             self._patience = 0 if is_useful else min(2 * self._patience + 1, 7)
             # In a long run, a round of intervals costs more than the evaluations that it saves.
             self._pause = self._patience if self.count < 1000 else 7
 
-    def _leaders(self) -> list[tuple[float, float, int]]:
+    def _lowest_of_each_size(self) -> list[tuple[float, float, int]]:
         """The radius, value and index of the lowest rectangle of each size, largest first."""
-        leaders = []
+        lowest = []
         for depth in sorted(self._by_depth):
             heap = self._by_depth[depth]
             while heap and self._depths[heap[0][1]] != depth:  # divided since it was filed
                 heapq.heappop(heap)
             if heap:
-                leaders.append((self._radii[depth], min(heap[0][0], self._ceiling), heap[0][1]))
+                lowest.append((self._radii[depth], min(heap[0][0], self._ceiling), heap[0][1]))
             else:
                 del self._by_depth[depth]
-        return leaders
+        return lowest
 
     def select(self) -> list[int]:
         """The potentially optimal rectangles: Definition 3, or Definition 2 without bounds."""
         if self._bound is not None and not self._is_eager:
             self._tighten_the_contenders()
         hull: list[tuple[float, float, int]] = []
-        for radius, value, index in self._leaders():
+        for radius, value, index in self._lowest_of_each_size():
             if hull and value >= hull[-1][1]:
                 continue
             while len(hull) > 1 and (hull[-2][1] - hull[-1][1]) * (hull[-1][0] - radius) < (

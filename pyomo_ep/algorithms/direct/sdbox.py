@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import TINY, Array
 
 _GAMMA, _DELTA, _THETA = 1e-6, 0.5, 0.5  # sufficient decrease, expansion, contraction
+_RESOLVED = 1e-5  # a squared step, over the relative gap, at which a local minimum is found
+_SHORTEST = 1e-14  # a step in the unit cube that is rounding error
 
 
 class CoordinateSearch:
@@ -17,13 +19,15 @@ class CoordinateSearch:
     ) -> None:
         self._function, self.point, self.value = function, point, value
         self._steps, self._signs = steps.copy(), np.ones(len(point))
-        self._scale = max(value, 1e-300)  # makes the test of decrease free of the gap's units
+        self._scale = max(value, TINY)  # makes the test of decrease free of the gap's units
         self._side = 0
 
     @property
     def is_finished(self) -> bool:
         """Near a zero the gap shrinks with the square of the step; at a local minimum it stays."""
-        return bool(self._steps.max() ** 2 <= max(1e-5 * self.value / self._scale, 1e-28))
+        return bool(
+            self._steps.max() ** 2 <= max(_RESOLVED * self.value / self._scale, _SHORTEST**2)
+        )
 
     def advance(self) -> None:
         """A line search along the next coordinate."""

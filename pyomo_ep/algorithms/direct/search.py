@@ -20,6 +20,8 @@ from pyomo_ep.gaps.lipschitz import Lipschitz, lipschitz_bounds
 
 MOST_VARIABLES = 1000
 _MOST_RECTANGLES, _MOST_COORDINATES = 2_000_000, 20_000_000  # about 1 GB together
+_MOST_EXACT = 50  # variables, beyond which the gap over C itself is too costly
+_BOX_PATIENCE = 50_000  # evaluations, shared by the growing boxes, for the gap to fall 100-fold
 
 
 def solve_by_direct(run: Run, **options: object) -> None:
@@ -41,7 +43,9 @@ def direct(
     """`share` is the part of the default budget to spend."""
     problem = run.problem
     if outer is None:  # the penalised gap needs only a QP, but it has no Lipschitz bound
-        outer = variant == "standard" or run.settings.subsolver is not None or problem.n > 50
+        outer = (
+            variant == "standard" or run.settings.subsolver is not None or problem.n > _MOST_EXACT
+        )
     if with_start and local_search == "newton":
         _search_from_the_start(run, alpha, outer)
     run.require_feasible()
@@ -57,7 +61,9 @@ def direct(
     budget = run.evaluations + share * merit.budget
     for box in boxes:
         # A box that may be too small is left when a round of evaluations makes little progress.
-        patience = np.inf if box is boxes[-1] else min(share * merit.budget, 50_000) / len(boxes)
+        patience = (
+            np.inf if box is boxes[-1] else min(share * merit.budget, _BOX_PATIENCE) / len(boxes)
+        )
         search = _BoxSearch(run, merit, *box, bounds, local_search, local_share)
         is_exhausted = search.search(budget, patience)
         if run.evaluations >= budget:
@@ -166,7 +172,7 @@ class _BoxSearch:
                 self._tried.add(fresh[0])
                 search = LocalSearch(run, "local search")
                 search.quick(self._points(partition.centres[fresh[0]]))
-                search.follow_leads()
+                search.from_better_replies()
             else:
                 return
             self._local_evaluations += max(1, run.evaluations - before)

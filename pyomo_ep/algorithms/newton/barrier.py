@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_ep.algorithms.newton.scaling import Scaled
-from pyomo_ep.core.arrays import Array, clip, largest, norm
+from pyomo_ep.core.arrays import TINY, Array, clip, largest, norm
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Factors, Jacobian
 
-_LEAST_DISTANCE = 1e-100  # keeps quotients finite where rounding puts a point on its bound
 _MOST_PRESSURE, _LEAST_SLACK = 1e6, 1e-2  # times the margin, which bound the first slacks
 _RESET = 2.0  # a slack within this factor of its condition's value is set to that value
 
@@ -65,7 +64,7 @@ class Barrier:
         return np.bincount(self._index, values, len(self.fixed))
 
     def _distances(self, z: Array) -> Array:
-        return np.maximum(self._sign * (z[self._index] - self._bound), _LEAST_DISTANCE)
+        return np.maximum(self._sign * (z[self._index] - self._bound), TINY)
 
     def size(self, errors: Array) -> float:
         """The weighted root mean square, over the unknowns that are not fixed."""
@@ -113,5 +112,5 @@ class Barrier:
         of_distances = self._sign * step[self._index]
         of_slacks = (targets - now.slacks * of_distances) / now.distances - now.slacks
         rates = np.minimum(of_distances / now.distances, of_slacks / now.slacks)
-        reach = 1 / max(-float(rates.min(initial=0.0)), _LEAST_DISTANCE)
+        reach = 1 / max(-float(rates.min(initial=0.0)), TINY)
         return Direction(targets, step, of_distances, of_slacks, reach)

@@ -29,6 +29,7 @@ _LEAST_CENTRING = 1e-3
 _LAG = 0.05  # mu stays above this share of the error, in the proportion in which they began
 _NONLINEARITY = 3.0  # the departure from the linear model that a step may have, for each unit of mu
 _CORRECTORS = 2
+_STRETCH, _BEYOND = 1.5, 0.2  # Gondzio's: a corrector aims at a step of 1.5 * reach + 0.2
 _CENTRED = 10.0  # the correctors bring distance * slack within this factor of its target
 
 _LEAST_SHIFT = 1e-11  # with less, rounding decides the signs of a degenerate system's pivots
@@ -49,7 +50,7 @@ class _Shifts:
         """A monotone system has no negative pivot. A player's convexity on its constraints' null
         space shows as equally many in x and in the multipliers.
 
-        The shift on x is a share of each row's slopes, so that a stiff variable holds back no other.
+        The shift on x is a share of each row's slopes, so a stiff variable holds back no other.
         """
         n, size, diagonal = self._system.n, len(now.z), barrier.diagonal(now)
         while True:
@@ -97,7 +98,7 @@ def _direction(barrier: Barrier, solve: Factors, now: State, least_mu: float) ->
     for _ in range(_CORRECTORS):
         if best.reach > 1 - _SHORT:
             break
-        products = best.products(now, min(1.0, 1.5 * best.reach + 0.2))
+        products = best.products(now, min(1.0, _STRETCH * best.reach + _BEYOND))
         change = np.maximum(clip(products, mu / _CENTRED, mu * _CENTRED) - products, -_CENTRED * mu)
         corrected = barrier.direction(solve, now, best.targets + change)
         if not corrected.reach > best.reach:

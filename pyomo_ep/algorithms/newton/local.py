@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_ep.algorithms.newton.interior import COLD, WARM, interior_point
 from pyomo_ep.algorithms.newton.plain import plain_newton
 from pyomo_ep.algorithms.newton.scaling import Scaled
-from pyomo_ep.algorithms.newton.semismooth import NEAR, continuation, newton, settle
+from pyomo_ep.algorithms.newton.semismooth import NEAR, active_set_steps, continuation, newton
 from pyomo_ep.algorithms.newton.start import defined_point, off_the_bounds, starting_point
 from pyomo_ep.algorithms.responses import play_best_replies
 from pyomo_ep.algorithms.run import Run
@@ -21,7 +21,7 @@ _CROSSOVER = 1e-5  # the scaled residual at which the interior iterates show the
 _CONVERGED = 1e-5  # a scaled residual that only old units can have kept from being smaller
 _DIVERGED = 1e30
 _SECOND_MARGIN, _QUICK_MARGIN = 0.3, 0.1  # of the magnitudes, by which a start leaves the bounds
-_MOST_LEADS = 20
+_MOST_REPLIES = 20  # to search from, after each stage
 _RESCALINGS = 12  # of a method whose iterates outgrow its units
 _BRIEF, _PERSISTENT = 3, 50  # steps without progress that plain Newton is allowed
 
@@ -56,9 +56,10 @@ class LocalSearch:
     def _shown(self, name: str) -> str | None:
         return name if self._stage is None else None
 
-    def _settled(self, name: str, z: Array) -> Defect:
+    def _crossover(self, name: str, z: Array) -> Defect:
+        """From near a solution to the exact one on its active set."""
         system = Scaled(self._run, z, self._shown(name))
-        return self._run.measure(system.unscale(settle(system, system.start)[0]))
+        return self._run.measure(system.unscale(active_set_steps(system, system.start)[0]))
 
     def _offer(self, name: str, z: Array, residual: float) -> None:
         """`residual` is the stage's own. The polish goes on until the verdict's is small."""
@@ -66,7 +67,7 @@ class LocalSearch:
             return
         run, defect = self._run, self._run.measure(z)
         if defect.residual > EXACT:
-            defect = min(defect, self._settled(name, z), key=_residual)
+            defect = min(defect, self._crossover(name, z), key=_residual)
         if defect.residual > NEAR:
             sharper = sharpen(run, defect.z, self._shown(name), 2)[0]
             defect = min(defect, run.measure(sharper), key=_residual)
@@ -100,7 +101,7 @@ class LocalSearch:
         for point, residual in interior_point(system, margin, corrects_inertia):
             z = system.unscale(point)
             if residual <= threshold:
-                threshold, defect = residual / 10, self._settled(name, z)
+                threshold, defect = residual / 10, self._crossover(name, z)
                 if defect.residual < NEAR / 100:
                     self._run.offer(self._stage or name, defect)
                     return defect.z
@@ -174,10 +175,11 @@ class LocalSearch:
         z = starting_point(self._run)
         for stage in STAGES:
             stage(self, z)
-            self.follow_leads()
+            self.from_better_replies()
 
-    def follow_leads(self) -> None:
-        for _ in range(_MOST_LEADS):
+    def from_better_replies(self) -> None:
+        """A quick search from each reply that refuted a stationary point."""
+        for _ in range(_MOST_REPLIES):
             if not self._run.leads:
                 break
             self.quick(self._run.leads.pop())

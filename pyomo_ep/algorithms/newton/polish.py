@@ -12,7 +12,7 @@ _NEAR_MARGIN = 0.03  # of the interior method, from such a point
 
 
 class Polish:
-    """Watches a method's iterates, and ends the run once one is, or sharpens to, an equilibrium.
+    """Watches a method's iterates, and ends the run once one is, or leads Newton to, an answer.
 
     It also tries when `patience` iterates gain less than a digit, and then waits thrice as long.
     """
@@ -32,19 +32,19 @@ class Polish:
             run.offer(self._stage, defect)
         elif defect.residual <= self._threshold:
             self._threshold = defect.residual / 10
-            self._sharpen(defect)
+            self._hand_over(defect)
         elif self._idle >= self._patience:
             self._patience *= 3
-            self._sharpen(defect)
+            self._hand_over(defect)
 
     def last_chance(self, x: Array, multipliers: Array) -> None:
         run = self._run
         defect = run.measure(np.concatenate([x, multipliers]))
         if run.settings.polish:
-            self._sharpen(defect)
+            self._hand_over(defect)
         run.offer(self._stage, defect)
 
-    def _sharpen(self, defect: Defect) -> None:
+    def _hand_over(self, defect: Defect) -> None:
         is_close = defect.residual <= _HANDOVER
         search = LocalSearch(self._run, self._stage if is_close else f"{self._stage}, then newton")
         search.newton(defect.z)
@@ -52,4 +52,4 @@ class Polish:
             search.resume(defect.z)
         search.interior(defect.z, margin=_NEAR_MARGIN if is_close else 1.0)
         search.semismooth(defect.z)
-        search.follow_leads()
+        search.from_better_replies()

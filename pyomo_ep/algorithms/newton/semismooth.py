@@ -1,6 +1,6 @@
 """Semismooth Newton on the natural residual z - clip(z - F), in three forms.
 
-`newton` has a monotone line search, `settle` has none, and `continuation` follows a flow.
+`newton` has a monotone line search, `active_set_steps` has none, and `continuation` follows a flow.
 """
 
 from dataclasses import dataclass
@@ -12,27 +12,29 @@ from pyomo_ep.core.arrays import Array, clip, largest, norm
 from pyomo_ep.core.kkt import natural_residual
 from pyomo_ep.core.matrices import Jacobian
 
-ROUNDING = 1e-15
+ROUNDING = 1e-15  # of a scaled residual
 NEAR = 1e-9  # a residual from which a step that gains little has met rounding error
-_SETTLED = 1e-14  # the share of a condition's terms that a sum of rounding errors leaves
+_NOISE = 1e-14  # the share of a condition's terms that a sum of rounding errors leaves
 
 _BESIDE = 1e-13  # the distance from a bound that is rounding error, under a much larger condition
-_PRESSED = 1e4
+_PRESSED = 1e4  # how much larger
 
 _MOST_STEPS = 80
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.005)
 _ARMIJO = 1e-4
 _SLOW = 0.7  # a step that leaves more than this share of the residual gains little
-# The shift is the damping times the residual, with the residual kept between _FADED and 1.
-_LEAST_DAMPING, _MOST_DAMPING, _FADED = 1e-7, 1e3, 1e-6
+# The shift is the damping times the residual, with the residual kept between _LEAST_RESIDUAL and 1.
+_LEAST_DAMPING, _MOST_DAMPING, _LEAST_RESIDUAL = 1e-7, 1e3, 1e-6
 _AT_REST = 1e-7  # a step, or the flow's residual, from which Newton converges in one more
 
-_MOST_SETTLING = 30
-_SETTLING_PATIENCE = 4  # steps in which the residual must halve
+_MOST_ACTIVE_SETS = 30
+_PATIENCE = 4  # steps in which the residual must halve
 _LOST = 1e-2  # a residual that no change of a few active bounds explains
 _TOWARDS_A_POLE = (0.9, 0.0)  # shares of a move whose end is outside the model's domain
 
 _MOST_RETRIES = 12  # of a time step, each a quarter as long
+# The linear model's error, over the residual, up to which the time step is multiplied by a factor.
+_PACES = ((0.1, 2.0), (0.5, 1.0), (2.0, 0.7))
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def is_exact(jacobian: Jacobian, z: Array, residual: Array) -> bool:
     """Whether each residual is rounding error, beside the terms |J| |z| of its condition."""
     if largest(residual) > NEAR:
         return False
-    return bool(np.all(np.abs(residual) <= _SETTLED * jacobian.magnitudes(np.abs(z)) + ROUNDING**2))
+    return bool(np.all(np.abs(residual) <= _NOISE * jacobian.magnitudes(np.abs(z)) + ROUNDING**2))
 
 
 def snap(system: Scaled, z: Array, value: Array) -> Array:
@@ -90,7 +92,7 @@ def _line_search(system: Scaled, now: _Iterate, step: Array) -> tuple[float, _It
 def newton(system: Scaled, z: Array, patience: int) -> tuple[Array, float]:
     """The last point and its residual. It gives up after `patience` steps that gain little.
 
-    The shift fades with the residual. It lets the step exist when rows are redundant or the
+    The shift falls with the residual. It lets the step exist when rows are redundant or the
     solution is not unique, and it grows when a step fails.
     """
     now, damping, slow = _Iterate.at(system, z), _LEAST_DAMPING, 0
@@ -98,14 +100,18 @@ def newton(system: Scaled, z: Array, patience: int) -> tuple[Array, float]:
         system.watch(now.size, now.z)
         if now.size in (0, np.inf) or slow >= patience:
             break
-        jacobian, before, fade = system.jacobian(now.z), now, min(max(now.size, _FADED), 1.0)
+        jacobian, before, weight = (
+            system.jacobian(now.z),
+            now,
+            min(max(now.size, _LEAST_RESIDUAL), 1.0),
+        )
         while damping < _MOST_DAMPING:
-            shift = max(damping * fade, system.least_shift)
+            shift = max(damping * weight, system.least_shift)
             step = _step(system, jacobian, now, shift)
             fraction, now = _line_search(system, now, step)
             if fraction or now.size < _BESIDE * np.sqrt(len(z)):
                 break
-            damping = _MOST_DAMPING * shift / fade
+            damping = _MOST_DAMPING * shift / weight
         if now is before:
             break
         if now.size < ROUNDING and largest(step) < _AT_REST:
@@ -117,7 +123,7 @@ def newton(system: Scaled, z: Array, patience: int) -> tuple[Array, float]:
     return snap(system, now.z, now.value), now.size
 
 
-def settle(system: Scaled, z: Array) -> tuple[Array, float]:
+def active_set_steps(system: Scaled, z: Array) -> tuple[Array, float]:
     """Active-set steps from a point near a solution: the best point and its largest residual.
 
     There is no line search, as the residual rises for a step whenever the active set changes. A
@@ -125,13 +131,13 @@ def settle(system: Scaled, z: Array) -> tuple[Array, float]:
     """
     best, least, held, idle = z, np.inf, np.zeros(len(z), bool), 0
     now = _Iterate.at(system, z)
-    for _ in range(_MOST_SETTLING):
+    for _ in range(_MOST_ACTIVE_SETS):
         z, worst = now.z, largest(now.residual)
         system.watch(worst, z)
         idle = 0 if worst < least / 2 else idle + 1
         if worst < least:
             best, least = snap(system, z, now.value), worst
-        patience = 0 if least < 100 * _SETTLED else _SETTLING_PATIENCE
+        patience = 0 if least < 100 * _NOISE else _PATIENCE
         if worst > max(10 * least, _LOST) or idle > patience:
             break
         if is_exact(jacobian := system.jacobian(z), z, now.residual):
@@ -163,11 +169,11 @@ def continuation(system: Scaled, z: Array, most: int) -> Array:
             trial = now.moved(system, _step(system, jacobian, now, largest(now.residual) / pace))
             linear = now.value + jacobian.times(trial.z - now.z)
             error = norm((trial.value - linear)[is_free]) / now.size
-            if error <= 2 and trial.size < np.inf:
+            if error <= _PACES[-1][0] and trial.size < np.inf:
                 break
             pace /= 4
         else:
             break
-        pace *= 2.0 if error < 0.1 else 1.0 if error < 0.5 else 0.7
+        pace *= next(factor for most, factor in _PACES if error <= most)
         now = trial
     return now.z

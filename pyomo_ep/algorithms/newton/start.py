@@ -4,12 +4,12 @@ import numpy as np
 
 from pyomo_ep.algorithms.newton.scaling import Scaled, step_lengths
 from pyomo_ep.algorithms.run import Run
-from pyomo_ep.core.arrays import Array, clip, largest
+from pyomo_ep.core.arrays import HUGE, Array, clip, largest
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.magnitudes import magnitudes
 
-_OVERFLOW = 1e100  # a value from which products overflow
 _RETREATS = (1.0, 0.3, 0.1, 0.01, 1e-4)  # shares of a move, tried until the model is defined
+_TOWARDS_THE_MIDDLE = (0.01, 0.5, 0.9, 1.0)  # likewise, from a point at which it is not
 _SCATTERED = 30_000  # points times variables that are tried for a defined one, up to 200 points
 # Magnitudes are rough, and modellers choose units in which 1 is a fair start. So the usual start
 # of 1 stays, unless the magnitude is more than this factor away.
@@ -22,7 +22,7 @@ _LEAST_NORM = 1e6  # a shift that drowns the players' curvature, so that the ste
 def _is_defined(run: Run, x: Array) -> bool:
     system = kkt_system(run.problem)
     value = system.value(system.point(x))
-    return largest(value) < _OVERFLOW and largest(run.problem.terms_at(x)) < np.inf
+    return largest(value) < HUGE and largest(run.problem.terms_at(x)) < np.inf
 
 
 def defined_point(run: Run, x: Array) -> Array:
@@ -30,7 +30,7 @@ def defined_point(run: Run, x: Array) -> Array:
     problem = run.problem
     if _is_defined(run, x):
         return x
-    towards = [x + share * (problem.middle - x) for share in (1e-2, 0.5, 0.9, 1.0)]
+    towards = [x + share * (problem.middle - x) for share in _TOWARDS_THE_MIDDLE]
     scattered = problem.scatter(problem.middle, min(200, 5 + _SCATTERED // problem.n), run.rng)
     for point in (*towards, *scattered):
         run.clock.check()
@@ -92,9 +92,7 @@ def _completed(run: Run, z: Array, is_free: Array) -> Array:
         shift[:n] = np.where(defined, system.least_shift, _LEAST_NORM)
         step = jacobian.factor(shift, pinned)(np.where(equations, -value, 0.0))
         step[n:] = 0.0
-        if not (
-            largest(step) > _COMPLETED and largest(system.value(system.start + step)) < _OVERFLOW
-        ):
+        if not (largest(step) > _COMPLETED and largest(system.value(system.start + step)) < HUGE):
             break
         z = system.unscale(system.start + step)
     return z
