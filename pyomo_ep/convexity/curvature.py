@@ -144,9 +144,8 @@ class Curvatures:
             exponent = self._value(args[1])
             if not math.isfinite(exponent):
                 return None
-            return args[0], round(exponent) if abs(
-                exponent - round(exponent)
-            ) < _ROUNDING else exponent
+            is_whole = abs(exponent - round(exponent)) < _ROUNDING
+            return args[0], round(exponent) if is_whole else exponent
         return None
 
     def _power(self, base: int, exponent: float) -> int:

@@ -151,6 +151,8 @@ class Graph:
         if degree in (0, 1):
             return base if degree else constant(1.0)
         args = (self.node(base),)
+        if degree == 0.5 and self.exponents.get(args[0]) == 2:  # a kink, which must be seen as one
+            return self.apply("fabs", {self.args[args[0]][0]: 1.0})
         node = self._unique(("power", args, degree), "power", args)
         self.exponents[node] = degree
         return {node: 1.0}

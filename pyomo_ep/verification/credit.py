@@ -2,7 +2,7 @@
 
 The residual lets each condition move every variable by `tol` times its length. Four things are
 left to confirm: that the length of 1 near 0 is not longer than the model's own scale, that a length
-above 1 is one that the conditions determine, that the move ends at a root and not in a pole, and
+above 1 is one that the conditions determine, that the move ends at a root and not by a pole, and
 that one move satisfies all the rows at once.
 """
 
@@ -17,6 +17,7 @@ from pyomo_ep.core.linear import INFEASIBLE, solve_lp
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.gaps.feasible import row_slopes
 from pyomo_ep.presolve.implied import implied_bounds
+from pyomo_ep.verification.poles import false_roots
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
 _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1
@@ -24,7 +25,6 @@ _UNDERFLOW = 1e-150  # a value whose square is lost counts as 0
 _MOST_UNDETERMINED = 100.0  # the length of an undetermined variable: it covers rounding up to 1e10
 _WEAKEST = 1e-3  # the singular value, and the share of a variable, that still count as determined
 _ROUNDING = 1e-11  # a row's error that needs no move
-_STEEPER = 10.0  # times the condition a little way back: no root is approached like that
 _REMAINDER = 1e-3  # the share of tol that a move may leave, as the rows are linearised
 
 
@@ -33,7 +33,7 @@ def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
     if not 0 < defect.residual <= tol:
         return defect
     errors = np.maximum(_in_own_units(problem, defect, tol), _without_drift(problem, defect, tol))
-    errors[: problem.n] = np.maximum(errors[: problem.n], _beside_a_pole(problem, defect, tol))
+    errors[: problem.n][false_roots(problem, defect, tol)] = 1.0
     return replace(defect, errors=np.where(errors > tol, errors, defect.errors))
 
 
@@ -87,26 +87,6 @@ def _without_drift(problem: Problem, defect: Defect, tol: float) -> Array:
     may_drift = np.where(defect.x > 0, upper, -lower) > np.abs(defect.x) / _WEAKEST
     drifts = may_drift & (np.abs(determined) < _WEAKEST * np.abs(free[:n]))
     return measure(problem, z, np.where(drifts, short, lengths[:n])).errors
-
-
-def _beside_a_pole(problem: Problem, defect: Defect, tol: float) -> Array:
-    """A cost that falls ever more steeply must have all but reached its least value.
-
-    What it has left to fall is about F^2 / |F'|. That must be within sqrt(tol) of its rise over
-    sqrt(tol) the other way. So sqrt(x) passes at 1e-14, and log(x) passes nowhere.
-    """
-    system, n, x, coarse = kkt_system(problem), problem.n, defect.x, np.sqrt(tol)
-    value, errors = defect.value[:n], np.zeros(n)
-    room = np.where(value > 0, x - system.lower[:n], system.upper[:n] - x)
-    steps = np.where(room > 0, np.sign(value), 0.0) * coarse * defect.lengths[:n]
-    back = np.abs(system.value(np.append(problem.clip(x + steps), defect.z[n:]))[:n])
-    if np.any(is_steeper := (room > 0) & (np.abs(value) > _STEEPER * back)):
-        curvature = system.jacobian(defect.z).diagonal()[:n]
-        distances = np.abs(value / curvature)
-        is_pole = is_steeper & (curvature < 0) & (distances < coarse * np.abs(steps) * _STEEPER)
-        shares = np.abs(value * np.minimum(distances, room) / (back * steps))
-        errors[is_pole & (shares > coarse)] = 1.0
-    return errors
 
 
 def irreparable_row(problem: Problem, defect: Defect, tol: float, clock: Clock) -> int | None:

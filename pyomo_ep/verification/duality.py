@@ -10,6 +10,7 @@ from pyomo_ep.core.arrays import Array, finite_or
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import SHARED, Problem
 from pyomo_ep.gaps.routes import lowest_points
+from pyomo_ep.verification.poles import spikes
 from pyomo_ep.verification.residual import Defect, measure
 
 # An error of this share of a condition's slopes is the rounding of x. More may hide a gain along a
@@ -17,8 +18,6 @@ from pyomo_ep.verification.residual import Defect, measure
 _ROUNDING = 1e-12
 # An error of this share of its other terms gains, over 1,000 lengths, what a move by 1e-6 does.
 _NEGLIGIBLE = 1e-9
-_PROBE = 1e-3  # of the lengths: the step over which the slopes must be borne out
-_SPIKE = 1e3  # a tangent this much steeper than that secant is beside a pole
 
 
 def without_idle_multipliers(
@@ -45,16 +44,10 @@ def unsettled(problem: Problem, defect: Defect) -> tuple[Array, Array]:
     system, n, z = kkt_system(problem), problem.n, defect.z
     if not defect.residual:
         return np.zeros(len(z), bool), np.zeros(n, bool)
-    x, lengths = defect.x, defect.lengths[:n]
-    shares = _PROBE * np.random.default_rng(0).uniform(0.5, 1.0, n)  # in no special direction
-    probe = problem.clip(
-        x + np.where(problem.upper - x > x - problem.lower, 1, -1) * shares * lengths
-    )
-    secants = np.abs(system.value(np.append(probe, z[n:])) - defect.value)[:n]
-    size = np.abs(defect.value[:n])
-    is_spike = (defect.slopes > _SPIKE * secants / _PROBE) & (size > _PROBE * secants)
+    x, lengths, size = defect.x, defect.lengths[:n], np.abs(defect.value[:n])
+    is_spike, secants = spikes(problem, defect)
     others = np.maximum(defect.scales - defect.slopes, 0.0)
-    slopes = np.where(is_spike, secants / _PROBE, defect.slopes)
+    slopes = np.where(is_spike, secants, defect.slopes)
     room = np.where(defect.value[:n] > 0, x - system.lower[:n], system.upper[:n] - x)
     is_large = (size > _NEGLIGIBLE * others + _ROUNDING * slopes) & (room > _ROUNDING * lengths)
     return np.append(is_large, defect.errors[n:] > _NEGLIGIBLE), is_spike & is_large

@@ -14,6 +14,7 @@ from pyomo_ep.core.problem import SHARED
 from pyomo_ep.core.records import Evidence
 from pyomo_ep.presolve.separable import Part, merged
 from pyomo_ep.verification.bounding import BranchAndBound
+from pyomo_ep.verification.poles import clear_of_poles
 from pyomo_ep.verification.residual import Defect, row_errors
 from pyomo_ep.verification.saturation import reply_beyond_rounding
 from pyomo_ep.verification.search import needs_solver, nudged, search
@@ -96,17 +97,24 @@ class Replies:
             self._judge(part, alone.reply(points[k]), float(gains[k]))
         return part in self.findings.witnesses
 
+    @cached_property
+    def _start(self) -> Array:
+        return clear_of_poles(self._problem, self._defect)
+
+    def _descend(self, alone: Unilateral) -> Array | None:
+        return alone.descend(alone.direction(self._start[alone.part.columns]))
+
     def by_descent(self, part: Part) -> bool:
         """One local solve from the point. False if it failed."""
         alone = self._alone(part)
-        if (u := alone.descend(alone.x)) is not None:
+        if (u := self._descend(alone)) is not None:
             self._offer(alone, u[None])
         return u is not None
 
     def by_joint_descent(self, parts: list[Part]) -> None:
         """Convex parts at a point that is known to fail, in one solve. They share no row."""
         alone = self._alone(merged(parts))
-        if (u := alone.descend(alone.x)) is None:
+        if (u := self._descend(alone)) is None:
             return
         y = alone.reply(u)
         after, is_feasible = self._candidate.values_at(y), alone.gains(u[None])[0] > -np.inf

@@ -182,6 +182,18 @@ def test_a_cost_that_falls_without_bound_at_an_edge_has_no_least_point(weight):
     assert ep.verify(near_the_edge(pyo.sqrt))
 
 
+@pytest.mark.parametrize("edge", [0, 0.7])
+@pytest.mark.parametrize("gain", [pyo.sqrt, pyo.log, lambda d: -1 / d])
+def test_an_infinite_slope_away_from_an_edge_is_no_root(edge, gain):
+    m = lone_player(lambda x: -gain(x - edge), (0, 2), max(1e-26, edge + edge * 1e-12))
+    assert gain_by_pyomo(m, ep.verify(m).witness) > 1
+
+
+def test_the_root_of_a_square_has_a_kink():
+    m = lone_player(lambda x: -pyo.sqrt(x**2), (0, 3), 0)
+    assert ep.verify(m).witness.gain == approx(3)
+
+
 @pytest.mark.parametrize("big", [1e7, 1e9])
 def test_a_big_m_excuses_no_violation(big):
     def rows(x):
