@@ -62,6 +62,10 @@ class Presolved:
         """The variables of one step's source, at a point of `problem`."""
         return Presolved(reduction.source, self.steps[self.steps.index(reduction) :]).values(x)
 
+    def columns_before(self, reduction: Reduction) -> Array:
+        """The source's variables that remain when a step begins."""
+        return Presolved(self.source, self.steps[: self.steps.index(reduction)]).columns
+
     @cached_property
     def columns(self) -> Array:
         """The source's variables that remain."""

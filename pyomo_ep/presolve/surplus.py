@@ -166,17 +166,16 @@ def drop_implied_equations(
     """
     if not len(spare := spare_variables(problem)):
         return None
-    z: Array | None = kkt_system(problem).point(problem.start)
-    near = None
+    z, near = kkt_system(problem).point(problem.start), None
     for _ in range(_MOST_STEPS if len(spare) < problem.n else 0):
         clock.check()
-        assert z is not None
         try:
             near = _Linearisation(problem, z, spare)
         except RuntimeError:  # exactly singular
             break
-        if largest(near.residual) <= _NEAR or (z := near.better(z)) is None:
+        if largest(near.residual) <= _NEAR or (better := near.better(z)) is None:
             break
+        z = better
     if near is None:
         return _without(problem, spare, "implied equation")
     weights = near.weights[: problem.n].copy()
@@ -184,4 +183,9 @@ def drop_implied_equations(
     weights[list(required)] = 0.0
     share = min(max(_CLEAR * largest(near.residual), _LEAST_SHARE), _MOST_SHARE)
     order = np.array(list(problem.structure.statement.operators))
-    return _without(problem, np.sort(order[_implied(weights[order], share)]), "implied equation")
+    found = _without(problem, np.sort(order[_implied(weights[order], share)]), "implied equation")
+    # A variable that lacks a value would have got one from the equation that it has lost.
+    values = found.problem.values
+    is_lost = np.isnan(values) & (found.taken != found.columns)
+    values[is_lost] = z[found.columns[is_lost]]
+    return found

@@ -9,9 +9,11 @@ import numpy as np
 from pyomo_ep.algorithms.run import Run, Settings
 from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import Clock, OutOfTime
+from pyomo_ep.core.errors import ModelError
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import SUCCESSES, Report
 from pyomo_ep.presolve.chain import Presolved, presolved
+from pyomo_ep.presolve.defined import DefinedVariables
 from pyomo_ep.presolve.dummy import DummyObjective
 from pyomo_ep.presolve.level import Level
 from pyomo_ep.presolve.matching import listing
@@ -80,7 +82,12 @@ class Attempts:
     def solve(self) -> Attempt:
         with self._clock.enforced():
             chain = self._presolved(self._source)
-        best = self._attempt(chain, _FIRST_TRY if _may_be_zero(chain) else None)
+        try:
+            best = self._attempt(chain, _FIRST_TRY if _may_be_zero(chain) else None)
+        except ModelError:
+            if (slack := self._with_slack_bounds(chain)) is None:
+                raise
+            best = slack
         try:
             if best.objection == "extra row":
                 best = self._with_other_rows(best)
@@ -92,6 +99,27 @@ class Attempts:
         counts = ("iterations", "evaluations", "subproblem_solves", "history")
         spent = {name: getattr(self._spent, name) for name in counts}
         return replace(best, report=replace(best.report, seconds=self._clock.elapsed, **spent))
+
+    def _with_slack_bounds(self, chain: Presolved) -> Attempt | None:
+        """For a method that refuses the rows which the bounds of defined variables became.
+
+        An equilibrium without those bounds that keeps to them is one with them, as they only take
+        replies away.
+        """
+        source, step = self._source, chain.first(DefinedVariables)
+        if step is None or not len(step.plan.limited):
+            return None
+        is_freed = np.zeros(source.n, bool)
+        is_freed[chain.columns_before(step)[step.plan.limited]] = True
+        lower, upper = (
+            np.where(is_freed, *ends) for ends in ((-np.inf, source.lower), (np.inf, source.upper))
+        )
+        binding = np.minimum(source.binding_lower, lower), np.maximum(source.binding_upper, upper)
+        freed = Problem(source.structure, source.p, lower, upper, source.values, *binding)
+        attempt = self._attempt(self._presolved(freed))
+        if attempt.report.status not in SUCCESSES:
+            return None
+        return attempt if np.array_equal(attempt.values, source.clip(attempt.values)) else None
 
     def _with_other_rows(self, best: Attempt) -> Attempt:
         """Which rows are implied shows at a solution. A square part may also have false roots."""

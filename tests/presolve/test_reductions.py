@@ -69,6 +69,16 @@ def test_a_bound_on_a_defined_variable_is_looked_at_again():
     assert m.x[0].value == approx(2) and m.rc[player.area] == approx(-0.5)
 
 
+def test_a_gap_solver_takes_a_bound_that_might_bind_but_does_not():
+    m = as_in_gams()
+    m.firm[1].earned.setlb(0)
+    solved(m, "ep_descent")
+    assert values(m.q) == approx([3, 3])
+    m.firm[1].earned.setub(8)
+    with pytest.raises(ep.ModelError, match=r"bound of firm\[1\].earned belongs to firm\[1\]"):
+        solve(m, "ep_descent")
+
+
 def test_a_coefficient_that_becomes_zero_defines_nothing():
     m = game(lambda x: [x[0] ** 2], [(-5, 5)])
     m.a, player = pyo.Param(initialize=1, mutable=True), m.player[0]
