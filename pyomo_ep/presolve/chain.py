@@ -100,7 +100,9 @@ class Presolved:
 
 def _counted(count: int, what: str) -> str:
     if count != 1:
-        noun = next(word for word in what.split() if word in ("variable", "row", "equation"))
+        noun = next(
+            word for word in what.split() if word in ("variable", "row", "equation", "level")
+        )
         what = what.replace(noun, f"{noun}s", 1)
     return f"{count} {what}"
 
@@ -135,7 +137,7 @@ def presolved(
         chain = chain.then([drop_objective] if may_be_dummy else [], clock)
     chain = chain.then([drop_repeated_equations], clock)
     if is_on and may_hold_level and (held := chain.then([hold_level], clock)) is not chain:
-        chain, required = held, [*required, held.problem.n - 1]
+        chain, required = held, [*required, *range(chain.problem.n, held.problem.n)]
     chain = chain.then([partial(drop_implied_equations, clock=clock, required=required)], clock)
     if is_on and (substituted := chain.then([substitute_definitions], clock)) is not chain:
         return substituted.then(_SIMPLE, clock, _MOST_ROUNDS)

@@ -48,7 +48,7 @@ def _as_system(structure: Structure, is_bounded: Array) -> Structure | None:
         rows=[],
     )
     labels = Labels(
-        block=lambda _: "the equations",
+        block=lambda _: "the system",
         variable=lambda j: structure.labels.variable(j) if j < n else structure.labels.row(j),
         row=labels.row,
         condition=lambda j: structure.labels.row(row_of[j]),

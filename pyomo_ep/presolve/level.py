@@ -13,12 +13,13 @@ from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem, Structure
 from pyomo_ep.core.records import Duals
 from pyomo_ep.presolve.homogeneity import scaling_degrees
+from pyomo_ep.presolve.independent import independent_parts
 from pyomo_ep.presolve.reduction import Reduction, decided, restate
 
 
 @dataclass(frozen=True, eq=False)
 class Level(Reduction):
-    """`problem` has one more equation, as the condition of a last, spare variable."""
+    """`problem` has an equation for each independent level, as the condition of a spare variable."""
 
     scaling: Array  # the source's variables that can be scaled together
 
@@ -31,51 +32,62 @@ class Level(Reduction):
         return is_allowed and bool(np.isfinite(system.value(system.point(x))).all())
 
     def values(self, x: Array) -> Array:
-        return x[:-1]
+        return x[: self.source.n]
 
     def duals(self, x: Array, duals: Duals) -> Duals:
-        return Duals(duals.multipliers, duals.slopes[:-1])
+        return Duals(duals.multipliers, duals.slopes[: self.source.n])
 
 
-def _with_sum(structure: Structure, summed: Array) -> Structure:
+def _with_sums(structure: Structure, *groups: Array) -> Structure:
     stated, n, labels = structure.statement, structure.n, structure.labels
-    graph = stated.graph.fork()
-    x, y, level = (graph.append(op) for op in "xyp")
-    total = graph.node({stated.x[j]: 1.0 for j in summed.tolist()} | {level: -1.0})
-    statement = replace(
-        stated,
-        graph=graph,
-        x=[*stated.x, x],
-        y=[*stated.y, y],
-        p=[*stated.p, level],
-        operators=stated.operators | {n: total},
-    )
+    graph, operators = stated.graph.fork(), dict(stated.operators)
+    x, y, levels = ([graph.append(op) for _ in groups] for op in "xyp")
+    for k, (group, level) in enumerate(zip(groups, levels)):
+        operators[n + k] = graph.node({stated.x[j]: 1.0 for j in group.tolist()} | {level: -1.0})
+    x, y, p = [*stated.x, *x], [*stated.y, *y], [*stated.p, *levels]
     named = replace(
         labels,
         variable=lambda j: labels.variable(j) if j < n else "the level",
         condition=lambda j: labels.condition(j) if j < n else "the level",
     )
     return restate(
-        structure, statement, labels=named, owner=np.append(structure.owner, structure.owner[-1])
+        structure,
+        replace(stated, graph=graph, operators=operators, x=x, y=y, p=p),
+        labels=named,
+        owner=np.pad(structure.owner, (0, len(groups)), "edge"),
     )
 
 
 def hold_level(problem: Problem) -> Reduction | None:
-    structure, n = problem.structure, problem.n
-    if (
-        structure.m
-        or set(structure.kinds) != {"vi"}
-        or (degrees := scaling_degrees(problem)) is None
-    ):
+    structure, start = problem.structure, problem.start
+    is_system = not structure.m and set(structure.kinds) == {"vi"}
+    if not is_system or (degrees := scaling_degrees(problem)) is None:
         return None
-    scaling = np.flatnonzero(degrees)
-    summed = scaling[problem.start[scaling] > 0]
-    level = problem.start[summed].sum() if len(summed) else len(scaling)
-    lower, upper, values = (
-        np.append(a, 0.0) for a in (problem.lower, problem.upper, problem.values)
+    groups, levels = [], []
+    for columns in [part.columns for part in independent_parts(structure)] or [
+        np.arange(problem.n)
+    ]:
+        if len(scaling := columns[degrees[columns] > 0]) > 1:
+            positive = scaling[start[scaling] > 0]
+            groups.append(positive if len(positive) else scaling)
+            levels.append(start[positive].sum() or len(scaling))
+    if not groups:
+        return None
+
+    def padded(numbers: Array, value: float = 0.0) -> Array:
+        return np.append(numbers, np.full(len(groups), value))
+
+    reduced = Problem(
+        decided(structure, _with_sums, *groups),
+        np.append(problem.p, levels),
+        padded(problem.lower),
+        padded(problem.upper),
+        padded(problem.values),
+        padded(problem.binding_lower, -np.inf),
+        padded(problem.binding_upper, np.inf),
     )
-    binding = np.append(problem.binding_lower, -np.inf), np.append(problem.binding_upper, np.inf)
-    held = decided(structure, _with_sum, summed if len(summed) else scaling)
-    reduced = Problem(held, np.append(problem.p, level), lower, upper, values, *binding)
-    columns = np.minimum(np.arange(n + 1), n - 1)  # the next steps remove the spare variable
-    return Level(problem, reduced, columns, np.zeros(0, int), (1, "free level"), scaling)
+    columns = np.minimum(
+        np.arange(reduced.n), problem.n - 1
+    )  # the next step removes the spare ones
+    removed = len(groups), "free level"
+    return Level(problem, reduced, columns, np.zeros(0, int), removed, np.flatnonzero(degrees))

@@ -115,6 +115,9 @@ def pair_equations(
     Any pairing has the same solutions, but one that restores a KKT system solves best. `defined`
     has the leaf that each equation may define, and `conditions` those of the other leaves.
     """
+    position = {leaf: k for k, leaf in enumerate(leaves)}
+    if len(position.keys() & defined) == len(equations):  # each defines a variable of its own
+        return [(position[leaf or ONE], 1.0) for leaf in defined]
     affinity = _slopes(graph, equations, leaves)
     is_constraint = np.zeros(len(equations), bool)
     if conditions and len(equations):
@@ -122,7 +125,7 @@ def pair_equations(
         used = _slopes(graph, equations, list(conditions))
         mirror = used @ _slopes(graph, list(conditions.values()), leaves)
         affinity, is_constraint = affinity - mirror, np.diff(mirror.tocsr().indptr) > 0
-    position, entries = {leaf: k for k, leaf in enumerate(leaves)}, affinity.tocoo()
+    entries = affinity.tocoo()
     offers = [
         (row, position[leaf], 1.0)
         for row, leaf in enumerate(defined)

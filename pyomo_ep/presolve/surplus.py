@@ -181,11 +181,10 @@ def drop_implied_equations(
     weights = near.weights[: problem.n].copy()
     weights[near.is_on_bound[: problem.n] & ~np.isnan(near.residual[: problem.n])] = 0.0
     weights[list(required)] = 0.0
+    # A free variable without a value needs its equation, to get a start from it.
+    weights[np.isnan(problem.values) & np.isinf(problem.lower) & np.isinf(problem.upper)] *= (
+        _LEAST_SHARE
+    )
     share = min(max(_CLEAR * largest(near.residual), _LEAST_SHARE), _MOST_SHARE)
     order = np.array(list(problem.structure.statement.operators))
-    found = _without(problem, np.sort(order[_implied(weights[order], share)]), "implied equation")
-    # A variable that lacks a value would have got one from the equation that it has lost.
-    values = found.problem.values
-    is_lost = np.isnan(values) & (found.taken != found.columns)
-    values[is_lost] = z[found.columns[is_lost]]
-    return found
+    return _without(problem, np.sort(order[_implied(weights[order], share)]), "implied equation")

@@ -79,8 +79,8 @@ def _with_leak(certificate: Certificate, system: Problem, whole: Defect, fault: 
         over, lambda j: str(labels.condition(j)), lambda k: labels.variable(unknown[k])
     )
     message = (
-        f"Not an equilibrium: {fault}. There are {counts}, so the others must imply what is left "
-        "over. Look for a leak in the accounts, or deactivate a row."
+        f"Not an equilibrium: {fault}. The system has {counts}, so the others must imply what is "
+        "left over. Look for a leak in the accounts, or deactivate a row."
     )
     excess = largest(whole.value[: system.n][whole.errors[: system.n] > certificate.tol])
     return replace(

@@ -51,7 +51,7 @@ def _side(expression: Any, condition: Any) -> _Side:
 def add_complementarity(assembly: Assembly, conditions: list[Any], plain: list[Any]) -> None:
     """Add one VI term for the Complementarity `conditions` and the `plain` constraints."""
     is_alone = not assembly.terms
-    term = Term("vi", "the complementarity conditions" if conditions else "the equations")
+    term = Term("vi", "the complementarity conditions" if conditions else "the system")
     assembly.terms.append(term)
     equations = []
     for constraint in plain:

@@ -1,6 +1,7 @@
 """What each kind of model contributes to an Assembly."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 from pyomo_ep.core.clock import Clock
@@ -30,7 +31,9 @@ def assemble_equilibrium(found: Declarations, clock: Clock) -> Assembly:
 
 
 def _assemble_blocks(found: Declarations, clock: Clock) -> Assembly:
-    check_objectives(found)
+    has_players = any(isinstance(declared.block, PlayerData) for declared in found.blocks)
+    is_idle = not has_players and all(goal.is_fixed() for goal in found.outside.objectives)
+    check_objectives(replace(found, outside=Declared(None)) if is_idle else found)
     if not (found.blocks or found.complementarities or found.outside.constraints):
         raise ModelError(
             "The model has no active Player, VariationalInequality, Bifunction or "

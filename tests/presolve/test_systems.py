@@ -68,6 +68,15 @@ def test_walras_law_with_any_numeraire(numeraire, as_conditions, seed):
     assert ("The level is not determined" in message) == (numeraire == "none")
 
 
+def test_two_economies_have_two_levels():
+    m = pyo.ConcreteModel()
+    (m.north, north), (m.south, south) = exchange(0), exchange(1)
+    assert "The level is not determined" in solved(m).message
+    for economy, prices in ((m.north, north), (m.south, south)):
+        assert values(economy.p) / economy.p[0].value == approx(prices)
+        assert sum(values(economy.p)) + sum(values(economy.income)) == approx(19)
+
+
 def test_no_numeraire_and_no_walras_row():
     m, prices = exchange(0)
     m.market[3].deactivate()
