@@ -19,7 +19,7 @@ from pyomo_ep.presolve.reduction import Reduction, decided, restate
 
 @dataclass(frozen=True, eq=False)
 class Level(Reduction):
-    """`problem` has an equation for each independent level, as the condition of a spare variable."""
+    """`problem` has an equation for each level, as the condition of a spare variable."""
 
     scaling: Array  # the source's variables that can be scaled together
 
