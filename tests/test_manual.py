@@ -1,13 +1,17 @@
 """The manual: its code runs, prints what the page shows, and covers the whole product."""
 
+import dataclasses
+import inspect
 import pkgutil
 import re
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
 import pyomo_ep as ep
+from pyomo_ep.solvers.registry import EQUILIBRIUM_SOLVERS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -46,8 +50,38 @@ def test_the_gallery_lists_every_model():
     assert set(re.findall(r"`(\w+\.py)`", PAGES["gallery"])) == files
 
 
+@pytest.mark.parametrize("solver", EQUILIBRIUM_SOLVERS)
+def test_every_option_is_described(solver):
+    pyomos_own = set(pyo.SolverFactory("ep_ipopt").config)
+    options = set(pyo.SolverFactory(solver).config) - pyomos_own
+    assert [name for name in options if f"`{name}`" not in PAGES["solvers"]] == []
+
+
 def test_the_reference_has_every_public_name():
     public = [getattr(ep, name) for name in ep.__all__ if name != "plot"]
     public += [getattr(ep.plot, name) for name in ep.plot.__all__]
     documented = [getattr(item, "_ComponentDataClass", item) for item in public]
     assert [item for item in documented if item not in REFERENCE.values()] == []
+
+
+def section(item, title):
+    """The names that one section of a NumPy-style docstring describes, or None without it."""
+    found = re.search(rf"(?ms)^{title}\n-+\n(.*?)(^\w+\n-+$|\Z)", inspect.getdoc(item) or "")
+    return found and re.findall(r"\w+", " ".join(re.findall(r"(?m)^\S.*", found[1])))
+
+
+@pytest.mark.parametrize("path", REFERENCE)
+def test_the_reference_states_parameters_results_and_fields(path):
+    item = REFERENCE[path]
+    functions = [item]
+    if inspect.isclass(item):
+        functions = [f for k, f in vars(item).items() if inspect.isfunction(f) and k[0] != "_"]
+    if dataclasses.is_dataclass(item):
+        fields = {field.name for field in dataclasses.fields(item) if field.name[0] != "_"}
+        assert set(section(item, "Attributes") or ()) == fields
+    for function in functions:
+        signature = inspect.signature(function)
+        parameters = set(signature.parameters) - {"self"}
+        assert function.__doc__ and set(section(function, "Parameters") or ()) == parameters
+        assert section(function, "Returns") or signature.return_annotation is None
+        assert section(function, "Raises") or not parameters
