@@ -120,7 +120,9 @@ class Sensitivity(Printable):
 
     def _layout(self) -> tuple[str, list[str], list[list[Any]]]:
         rows, columns = self._quantities(None), list(self._parameters.values())
-        title = f"Derivatives of {len(rows)} quantities in {len(columns)} parameters."
+        quantities = "1 quantity" if len(rows) == 1 else f"{len(rows)} quantities"
+        parameters = "1 parameter" if len(columns) == 1 else f"{len(columns)} parameters"
+        title = f"Derivatives of {quantities} in {parameters}."
         if len(rows) > _SHOWN[0] or len(columns) > _SHOWN[1]:
             title += " These are the first; to_pandas() gives all."
         rows, columns = rows[: _SHOWN[0]], columns[: _SHOWN[1]]
