@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, largest
+from pyomo_ep.core.arrays import Array, largest, quiet
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.linear import INFEASIBLE, solve_lp
@@ -18,16 +18,18 @@ from pyomo_ep.core.problem import Problem
 from pyomo_ep.gaps.feasible import row_slopes
 from pyomo_ep.presolve.implied import implied_bounds
 from pyomo_ep.verification.poles import false_roots
-from pyomo_ep.verification.residual import Defect, measure, row_errors
+from pyomo_ep.verification.residual import Defect, measure, row_errors, term_sizes
 
 _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1
 _UNDERFLOW = 1e-150  # a value whose square is lost counts as 0
 _MOST_UNDETERMINED = 100.0  # the length of an undetermined variable: it covers rounding up to 1e10
 _WEAKEST = 1e-3  # the singular value, and the share of a variable, that still count as determined
 _ROUNDING = 1e-11  # a row's error that needs no move
+_SUM_ERROR = 1e-15  # of a sum, over the magnitudes of its terms
 _REMAINDER = 1e-3  # the share of tol that a move may leave, as the rows are linearised
 
 
+@quiet
 def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
     """The defect, without the credit for lengths that the model does not bear out."""
     if not 0 < defect.residual <= tol:
@@ -64,6 +66,9 @@ def _in_own_units(problem: Problem, defect: Defect, tol: float) -> Array:
         there = with_zeros(is_small & ~(shares > coarse))
     # A condition that is infinite at 0, as a logarithm is, has its root on the way there.
     errors = np.minimum(here.errors, np.where(np.isinf(there.value), 0.0, there.errors))
+    if m := problem.structure.m:  # data that cancel leave their rounding in a row
+        is_rounding = np.abs(defect.value[n : n + m]) <= _SUM_ERROR * term_sizes(problem, defect.x)
+        errors[n : n + m][is_rounding] = 0.0
     return np.where(errors > coarse, errors, defect.errors)
 
 

@@ -58,8 +58,7 @@ def false_roots(problem: Problem, defect: Defect, tol: float) -> Array:
     defect = _without_slack_multipliers(problem, defect, tol)
     value, lengths = defect.value[:n], defect.lengths[:n]
     room = np.where(value > 0, x - system.lower[:n], system.upper[:n] - x)
-    # Only these conditions owe their pass to the slopes.
-    is_open = (room > 0) & (np.abs(value) > tol * (defect.scales - defect.slopes))
+    is_open = (room > 0) & (value != 0)
     if not is_open.any():
         return is_open
     signs = np.sign(value) * is_open

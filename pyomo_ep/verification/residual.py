@@ -77,7 +77,7 @@ def measure(problem: Problem, z: Array, lengths: Array | None = None) -> Defect:
         pull = jacobian.magnitudes(np.concatenate([0 * x, np.abs(z[n : n + m]), extra[m:]]))[:n]
         scales[:n] += _credited_pull(problem, scales[:n] * lengths, pull * lengths) / lengths
         if not slopes[n : n + m].all():
-            scales[n : n + m] += np.where(slopes[n : n + m] > 0, 0.0, _term_sizes(problem, x))
+            scales[n : n + m] += np.where(slopes[n : n + m] > 0, 0.0, term_sizes(problem, x))
     scales = np.maximum(scales, _TINY)
     if len(extra):
         influence = jacobian.column_magnitudes(np.concatenate([1 / scales[:n], extra]))[n:]
@@ -114,7 +114,7 @@ def credible_multipliers(problem: Problem, defect: Defect) -> Array:
     return clip(defect.z[rows], -most, most)
 
 
-def _term_sizes(problem: Problem, x: Array) -> Array:
+def term_sizes(problem: Problem, x: Array) -> Array:
     """Of each row, the sum of the magnitudes of what it adds up."""
     structure, tape = problem.structure, problem.structure.tape
     values = tape.values(structure.leaves, np.concatenate([x, x, problem.p]))

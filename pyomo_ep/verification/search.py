@@ -15,6 +15,7 @@ _PROJECTION_ERROR = 1e-12  # well within what the judge allows a reply
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 2048
 _SCAN_WORK, _MOST_SCAN_WORK = 2_000_000, 400_000_000  # the same for moves of one variable
 _LEAST_SCANNED, _MOST_SCANNED = 5, 1024  # values of each variable
+_BESIDE_ENDS = np.array([1e-3, 1e-6, 1e-10, 1e-15, 1e-100])  # shares of the range
 _MOST_SCAN_STARTS = 3
 _PROJECTED_SAMPLES = 256  # each costs a QP
 _MOST_PROJECTED = 120  # variables, up to which a projection is a small dense QP
@@ -99,6 +100,9 @@ def _scan(alone: Unilateral, rng: np.random.Generator) -> list[Array]:
     low, high = finite_or(lower, x - reach), finite_or(upper, x + reach)
     shares = (np.arange(count)[:, None] - rng.random((count, n))) / (count - 2)
     trials = low + clip(shares, 0.0, 1.0) * (high - low)  # both ends, and one in each stretch
+    if count > 2 * len(_BESIDE_ENDS):  # where a cost may fall without bound
+        insets = _BESIDE_ENDS[:, None] * (high[0] - low[0])
+        trials = np.vstack([trials, low[0] + insets, high[0] - insets])
     is_far = np.abs(trials - x) > np.sqrt(alone.tol) * alone.lengths
     values = np.where(is_far, alone.along_axes(trials, alone.lagrangian), np.inf)
     best, least = trials[np.argmin(values, axis=0), np.arange(n)], values.min(axis=0)

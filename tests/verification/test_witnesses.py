@@ -13,6 +13,9 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pytest import approx
 
 import pyomo_ep as ep
+from pyomo_ep.translate.translation import translate
+from pyomo_ep.verification.credit import confirmed
+from pyomo_ep.verification.residual import measure
 
 
 def optimiser(cost, bounds, start=None, rows=lambda x: ()):
@@ -116,6 +119,7 @@ def test_the_witness_has_the_derived_gain(name):
         lambda: lone_player(lambda x: 1 - pyo.tanh(x), (0, 1e6), 1e5),
         lambda: scalar_vi(lambda x: 1 / (1 + pyo.exp(-x)) - 1, (0, None), 60),
         lambda: scalar_vi(pyo.log, (0, 2), 1e-30),
+        lambda: lone_player(lambda x: 0.1 * pyo.log(x) - x, (0, 2), 2),
         lambda: scalar_vi(lambda x: 1 / (x - 1), (0, 2), 1 + 1e-15),
         lambda: vi(
             lambda x: [1e8 * (x[0] - x[1]) - 3, 1e8 * (x[1] - x[0]) + 2],
@@ -187,6 +191,22 @@ def test_a_cost_that_falls_without_bound_at_an_edge_has_no_least_point(weight):
 def test_an_infinite_slope_away_from_an_edge_is_no_root(edge, gain):
     m = lone_player(lambda x: -gain(x - edge), (0, 2), max(1e-26, edge + edge * 1e-12))
     assert gain_by_pyomo(m, ep.verify(m).witness) > 1
+
+
+def test_a_multiplier_on_a_slack_row_balances_no_pole():
+    m = game(lambda x: [1 / x[0], 0 * x[1]], [(0, 3)] * 2, [1e-20, 0.5])
+    m.room = pyo.Constraint(expr=m.x[0] + m.x[1] <= 2)
+    problem = translate(m).problem()
+    defect = measure(problem, np.array([1e-20, 0.5, 1.0000001e40]))
+    assert defect.residual < 1e-6 < confirmed(problem, defect, 1e-6).residual
+
+
+@pytest.mark.parametrize("share", [0.0006666666666666666, 0.0006666666666666668])
+def test_data_that_fill_a_row_up_to_rounding(share):
+    m = lone_player(lambda y: -0.003 * y, (0, None), 0)
+    m.share = pyo.Param(initialize=share, mutable=True)
+    m.player[0].row = pyo.Constraint(expr=0.1 * (3000 * m.share + 0.03 * m.x[0]) <= 0.2)
+    assert ep.verify(m, presolve=False)
 
 
 def test_the_root_of_a_square_has_a_kink():
