@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ep.core.arrays import HUGE, TINY, Array, clip, finite_or, quiet
+from pyomo_ep.core.arrays import HUGE, TINY, Array, clip, finite_or, largest, quiet
 from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE
 from pyomo_ep.core.problem import Problem, cached
@@ -106,10 +106,21 @@ def _least_squares(
     )[0]
 
 
+def _is_of_order_one(problem: Problem) -> bool:
+    """Whether every range and coefficient is, so that an analysis has nothing to find."""
+    if not largest(np.log(problem.upper - problem.lower)) <= _NEGLIGIBLE / 3:
+        return False
+    sums = (args for args in problem.structure.nodes.graph.args if type(args) is dict)
+    numbers = np.abs([*problem.p, *(weight for args in sums for weight in args.values())])
+    return largest(np.log(numbers[numbers > 0])) <= _NEGLIGIBLE
+
+
 @cached
 @quiet
 def magnitudes(problem: Problem) -> Array:
     """For each variable, a size that is typical of it, and at most its range."""
+    if _is_of_order_one(problem):
+        return (problem.upper - problem.lower) / 2
     structure, n = problem.structure, problem.n
     tape, x, y = structure.tape, structure.leaves[:n], structure.leaves[n : 2 * n]
     # At a point in general position, only y - x and what a zero Param multiplies are 0.
