@@ -12,7 +12,7 @@ SCRIPTS = [path for path in sorted(FOLDER.glob("*.py")) if "__main__" in path.re
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_quick_mode(script, tmp_path):
-    if script.stem == "networks":
+    if script.stem in ("networks", "applied"):
         pytest.importorskip("resource")
     command = [sys.executable, script, "--quick", "--figures", tmp_path]
     finished = subprocess.run(command, capture_output=True, text=True)
