@@ -3,14 +3,13 @@
 import logging
 import multiprocessing
 import resource
-import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from applied_models import FAMILIES, torsion
-from common import arguments, print_table
+from common import arguments, print_table, timed
 
 import pyomo_ep as ep
 
@@ -34,9 +33,7 @@ def measure(family, size: int, seed: int, solver: str) -> Measured:
     before = peak_megabytes()
     m = family(size, np.random.default_rng(seed), solver == "ep")
     options = {"max_cpu_time": PATIENCE} if solver == "ep_ipopt" else {}
-    start = time.process_time()
-    results = pyo.SolverFactory(solver).solve(m, options=options)
-    seconds = time.process_time() - start
+    results, seconds = timed(pyo.SolverFactory(solver).solve, m, options=options)
     status = ep.report(results).status if solver == "ep" else results.solver.termination_condition
     answer = np.array([pyo.value(part, exception=False) for part in m.answer], float)
     return Measured(str(status), answer, seconds, peak_megabytes() - before)

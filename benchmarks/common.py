@@ -1,6 +1,7 @@
 """What the benchmarks share: the command line, timing, tables and profiles."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
@@ -21,10 +22,19 @@ def solve(m, solver: str, **options) -> ep.Report:
     return ep.report(pyo.SolverFactory(solver).solve(m, progress=False, **options))
 
 
+def cpu_seconds() -> float:
+    """Of this process and of the solvers that it has run. On Windows, the time on the wall."""
+    if sys.platform == "win32":
+        return time.perf_counter()
+    import resource
+
+    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def timed(function, *args, **keywords):
-    """The result, and the seconds that it took."""
-    start = time.perf_counter()
-    return function(*args, **keywords), time.perf_counter() - start
+    """The result, and the CPU seconds that it took."""
+    start = cpu_seconds()
+    return function(*args, **keywords), cpu_seconds() - start
 
 
 def values(var) -> np.ndarray:

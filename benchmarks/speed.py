@@ -85,7 +85,8 @@ def translation(small, large) -> list:
 
 
 def import_time() -> list:
-    code = "import time, pyomo.environ; t = time.time(); import pyomo_ep; print(time.time() - t)"
+    code = "import time, pyomo.environ; t = time.process_time; s = t()\n"
+    code += "import pyomo_ep; print(t() - s)"
     seconds = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3)]
     return [["seconds that `import pyomo_ep` adds to Pyomo's import", min(seconds)]]
 

@@ -71,11 +71,20 @@ def _blended(structure: Structure) -> _Blended:
     return _Blended(terms, rows, list(weights.values()), [slacks[kink] for kink in weights])
 
 
+def is_vi_on_a_box(structure: Structure) -> bool:
+    return not structure.m and len(structure.statement.operators) == structure.n
+
+
 class Conditions:
     """The system in CasADi: `values` in the symbols `z` and the structure's p."""
 
     def __init__(self, structure: Structure) -> None:
         self._p, m, blended = structure.p, structure.m, _blended(structure)
+        if is_vi_on_a_box(structure):  # its conditions are stated, and need no derivative
+            operators = structure.statement.operators
+            self.z = structure.x
+            (self.values,) = structure.emit([[operators[j] for j in range(structure.n)]])
+            return
         multipliers = ca.SX.sym("multiplier", m + len(blended.weights))
         self.z = stacked(structure.x, multipliers)
         if blended.weights:

@@ -15,8 +15,10 @@ from pyomo_ep.algorithms.newton.start import defined_point
 from pyomo_ep.algorithms.newton.subproblem import sparse_route
 from pyomo_ep.algorithms.run import Run, Stop, out_of_budget
 from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.kkt import is_vi_on_a_box, kkt_system
 from pyomo_ep.gaps.feasible import growing_boxes, require_convex_set, search_bounds
 from pyomo_ep.gaps.lipschitz import Lipschitz, lipschitz_bounds
+from pyomo_ep.gaps.routes import lowest_points
 
 MOST_VARIABLES = 1000
 _MOST_RECTANGLES, _MOST_COORDINATES = 2_000_000, 20_000_000  # about 1 GB together
@@ -74,14 +76,24 @@ def direct(
     raise out_of_budget("narrow the bounds")
 
 
+def _first_gap(run: Run, x: Array, alpha: float, outer: bool) -> float:
+    problem, settings = run.problem, run.settings
+    if settings.subsolver is not None:
+        run.require_feasible()  # else the subsolver would fail, and take the blame
+    elif settings.regularizer is None and is_vi_on_a_box(problem.structure):
+        # Newton mostly ends such a run in less time than the oracle takes to build.
+        run.count()
+        run.subproblem_solves += 1
+        slope = kkt_system(problem).value(x)
+        step = lowest_points(x, slope, alpha, problem.lower, problem.upper) - x
+        return -float(step @ (slope + alpha * step / 2))
+    sparse_route(run, oracle := run.oracle(outer), outer)
+    return run.gap(oracle, x, alpha).value
+
+
 def _search_from_the_start(run: Run, alpha: float, outer: bool) -> None:
     x = defined_point(run, run.problem.start)
-    value = np.nan
-    if run.problem.n <= MOST_VARIABLES:
-        if run.settings.subsolver is not None:
-            run.require_feasible()  # else the subsolver would fail, and take the blame
-        sparse_route(run, oracle := run.oracle(outer), outer)
-        value = run.gap(oracle, x, alpha).value
+    value = _first_gap(run, x, alpha, outer) if run.problem.n <= MOST_VARIABLES else np.nan
     run.remember("start", 0.0, x)
     run.iterate("direct", value, x)
     LocalSearch(run, "local search").thorough()

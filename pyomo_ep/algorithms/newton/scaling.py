@@ -47,10 +47,14 @@ def _equilibrate(
     sizes = np.maximum(jacobian.magnitudes(moves), finite_or(np.abs(value), 0.0))
     costs = sizes[:n] * lengths
     common = typical(costs)
-    blocks = _group_means(structure.owner, costs, len(structure.kinds) + 1, common)
-    blocks = clip(np.full(len(blocks), common), blocks / _BLOCK_SPREAD, blocks * _BLOCK_SPREAD)
+    blocks = np.full(len(structure.kinds) + 1, common)  # the last is for shared rows
+    if len(structure.kinds) > 1:
+        means = _group_means(structure.owner, costs, len(blocks), common)
+        blocks = clip(blocks, means / _BLOCK_SPREAD, means * _BLOCK_SPREAD)
     shared = blocks[structure.owner]
     costs = np.where(costs > 0, clip(shared, costs / _SPREAD, costs * _SPREAD), shared)
+    if len(z) == n:
+        return costs / lengths, lengths
     sizes = np.where(sizes[n:] > 0, sizes[n:], 1.0)
     prices = blocks[structure.row_owner] / sizes[:m]
     return np.concatenate([costs / lengths, sizes]), np.concatenate([lengths, prices, kinks])
