@@ -39,4 +39,6 @@ def test_a_shared_constraint(method):
 
 
 def test_too_many_variables():
-    assert solve(vi(lambda x: x, [(1, 2)] * 201), "ep_simplicial").status == "size limit"
+    assert (
+        solve(vi(lambda x: x[1:] + x[:1], [(1, 2)] * 201), "ep_simplicial").status == "size limit"
+    )
