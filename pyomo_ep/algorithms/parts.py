@@ -77,7 +77,7 @@ def _solve_part(run: Run, method: Method, part: IndependentPart, whole: Problem,
             raise Stop(report.status, f"Reached {option} = {getattr(given, option)}.")
         reason = (
             report.message.partition(report.certificate.message)[0]
-            if report.certificate
+            if report.certificate is not None
             else report.message
         )
         raise Stop(report.status, reason.strip())

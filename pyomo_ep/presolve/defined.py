@@ -17,7 +17,7 @@ from pyomo_ep.core.problem import Problem, Structure
 from pyomo_ep.core.records import Duals
 from pyomo_ep.core.symbolic import Parsed
 from pyomo_ep.presolve.definitions import Definition, find_definitions, may_define
-from pyomo_ep.presolve.dependence import Evaluator
+from pyomo_ep.presolve.dependence import Evaluator, bound_blocks
 from pyomo_ep.presolve.domains import is_in_domain, unguarded_operations
 from pyomo_ep.presolve.eligibility import eligible
 from pyomo_ep.presolve.multipliers import complete_duals
@@ -174,7 +174,8 @@ def _plan(structure: Structure, is_bounded: Array, ends: Array, decisions: Array
     reduced = restate(
         rest,
         statement,
-        row_owner=np.append(rest.row_owner, structure.owner[limited]),
+        # A shared row in one block's variables must not come to bind the rivals in a definition.
+        row_owner=np.append(np.array(bound_blocks(structure), int)[rows], structure.owner[limited]),
         equality=np.append(rest.equality, np.zeros(len(bounds), bool)),
         labels=replace(rest.labels, row=row_name),
     )

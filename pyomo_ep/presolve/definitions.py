@@ -14,7 +14,14 @@ from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.clock import checkpoint
 from pyomo_ep.core.graph import ONE, Form, Graph, scaled
 from pyomo_ep.core.problem import Structure, cached
-from pyomo_ep.presolve.dependence import AFFINE, bound_blocks, dependence, is_scaling, unwrapped
+from pyomo_ep.presolve.dependence import (
+    AFFINE,
+    bound_blocks,
+    dependence,
+    factors,
+    is_scaling,
+    unwrapped,
+)
 
 _MOST_READS = 8  # equations that look into one shared node, so that the work stays linear
 _MOST_NESTED = 12  # sums and factors around a defined variable
@@ -95,21 +102,11 @@ class _Finder:
 
     @cached_property
     def _factors(self) -> set[int]:
-        """The nodes in a product of two linear expressions in one block's variables."""
-        graph, degree, holder = (
-            self._structure.statement.graph,
-            self._facts.degree,
-            self._facts.holder,
-        )
-        products = (
-            args
-            for node, (op, args) in enumerate(zip(graph.ops, graph.args))
-            if op == "mul" and holder[node] >= 0 and degree[args[0]] == AFFINE == degree[args[1]]
-        )
-        return set(graph.below(node for factors in products for node in factors))
+        return factors(self._structure, with_rivals=True)
 
-    def _is_bilinear(self, equation: _Equation, leaf: int) -> bool:
-        return leaf in self._factors and len(self._factors.intersection(equation.linear)) > 1
+    @cached_property
+    def _own_factors(self) -> set[int]:
+        return factors(self._structure, with_rivals=False)
 
     def _isolate(self, equation: _Equation, node: int, leaf: int) -> tuple[Form, Form]:
         """(a, g): the node is a times the leaf, plus g."""
@@ -140,7 +137,7 @@ class _Finder:
             return None
         value = graph.node(graph.divide(scaled(g, -1.0), a))
         where = self._facts.column[leaf], leaf, equation.row, equation.root
-        return Definition(*where, value, graph.node(a), self._is_bilinear(equation, leaf))
+        return Definition(*where, value, graph.node(a), _is_bilinear(equation, leaf, self._factors))
 
     def match(self, equations: list[_Equation]) -> dict[int, _Equation]:
         """A variable for each row that has one to define. Rows with the least choice go first."""
@@ -202,9 +199,13 @@ class _Finder:
         is_plain = facts.degree[equation.root] == AFFINE and facts.holder[equation.root] >= 0
         stands_alone = (leaf, weights[leaf]) in ((first, 1), (next(reversed(weights)), -1))
         is_total = stands_alone and signs[weights[leaf] > 0] == 1
-        return leaf, (
-            not (is_plain and is_bounded[leaf]) or is_total or self._is_bilinear(equation, leaf)
-        )
+        # The shares of a sum are substituted only for products in which no rival has a part.
+        is_share = is_plain and is_bounded[leaf] and not is_total
+        return leaf, not is_share or _is_bilinear(equation, leaf, self._own_factors)
+
+
+def _is_bilinear(equation: _Equation, leaf: int, nodes: set[int]) -> bool:
+    return leaf in nodes and len(nodes.intersection(equation.linear)) > 1
 
 
 def _choice(pair: tuple[_Equation, list[int]]) -> int:

@@ -80,6 +80,28 @@ def bound_blocks(structure: Structure) -> list[int]:
     ]
 
 
+def factors(structure: Structure, with_rivals: bool) -> set[int]:
+    """The nodes in a product of two linear expressions that both hold one block's variables."""
+    graph, facts = structure.statement.graph, dependence(structure)
+    degree, holder = facts.degree, facts.holder
+    products = [
+        args
+        for op, args, block in zip(graph.ops, graph.args, holder)
+        if op == "mul"
+        and (with_rivals or block >= 0)
+        and degree[args[0]] == AFFINE == degree[args[1]]
+    ]
+    blocks: dict[int, frozenset[int]] = {}
+    for node in graph.below(node for pair in products for node in pair):
+        if holder[node] >= 0:
+            blocks[node] = frozenset((holder[node],))
+        elif degree[node]:
+            first, *rest = (blocks[child] for child in graph.args[node] if degree[child])
+            blocks[node] = first.union(*rest) if rest else first
+    own = ((a, b) for a, b in products if not blocks[a].isdisjoint(blocks[b]))
+    return set(graph.below(node for pair in own for node in pair))
+
+
 class Evaluator:
     """Some of the stated expressions, at numbers."""
 

@@ -2,24 +2,22 @@
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array, finite_or
+from pyomo_ep.core.arrays import Array
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import Duals
 
 _EMPTY = np.zeros(0, int)
-_MOST_NESTED = 20  # kinks within kinks
 
 
-def on_greater_arms(problem: Problem, z: Array) -> Array:
-    """z, with each kink's weight on its greater arm, so that every expression has its value."""
-    system, first, z = kkt_system(problem), problem.n + problem.structure.m, z.copy()
-    for _ in range(_MOST_NESTED if len(z) > first else 0):
-        weights = (1 - np.sign(finite_or(system.value(z)[first:], 0.0))) / 2
-        if np.array_equal(weights, z[first:]):
-            break
-        z[first:] = weights
-    return z
+def arm_weights(problem: Problem, x: Array) -> Array:
+    """1 for each kink whose first arm is the greater, and else 0."""
+    structure, nodes = problem.structure, problem.structure.nodes
+    if not nodes.kinks:
+        return np.zeros(0)
+    values = structure.tape.values(structure.leaves, np.concatenate([x, x, problem.p]))
+    arms = [values[list(nodes.graph.args[kink])] for kink in nodes.kinks]
+    return np.array([arm[0] > (arm[1] if len(arm) > 1 else 0.0) for arm in arms], float)
 
 
 def complete_duals(
@@ -31,7 +29,7 @@ def complete_duals(
     they solve s + B' m = the wanted slopes. Row k defines column k, so B is regular.
     """
     system, n, m = kkt_system(problem), problem.n, problem.structure.m
-    z = on_greater_arms(problem, system.point(x, duals.multipliers))
+    z = np.concatenate([x, duals.multipliers, arm_weights(problem, x)])
     if len(rows):
         missing = duals.slopes[columns] - system.value(z)[columns]
         z[n + rows] = _solve(system.jacobian(z).border(n)[columns][:, rows], missing)

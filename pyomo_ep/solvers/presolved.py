@@ -9,12 +9,10 @@ import numpy as np
 
 from pyomo_ep.core.arrays import Array, finite_or, quiet
 from pyomo_ep.core.clock import Clock, OutOfTime
-from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.core.records import ByName, Certificate, Duals, Evidence, Witness
 from pyomo_ep.presolve.chain import Presolved
 from pyomo_ep.presolve.dummy import DummyObjective
-from pyomo_ep.presolve.multipliers import on_greater_arms
 from pyomo_ep.solvers.loading import Point
 from pyomo_ep.solvers.objections import Checked, checked, written_fault
 from pyomo_ep.verification.conflict import Conflict, find_conflict
@@ -45,13 +43,10 @@ class _Restored(Point):
         is_dummy, has_kinks = chain.first(DummyObjective) is not None, source.structure.nodes.kinks
         if not (is_dummy or has_kinks):
             return duals
-        # On a kink its weight is unknown. It is fitted alone at first, as that is a linear problem.
-        z = on_greater_arms(source, kkt_system(source).point(self.x, duals.multipliers))
-        for held in (np.ones(source.structure.m, bool), None)[is_dummy:]:
-            fitted = best_defect(source, self.x, z[source.n :], _FIT, Clock(), held)
-            if is_dummy or fitted.residual <= max(_GOOD_FIT, defect.residual):
-                return Duals(fitted.z[source.n :], fitted.value)
-        return Duals(z[source.n :], duals.slopes)
+        fitted = best_defect(source, self.x, duals.multipliers, _FIT, Clock())
+        if is_dummy or fitted.residual <= max(_GOOD_FIT, defect.residual):
+            return Duals(fitted.z[source.n :], fitted.value)
+        return duals
 
     def multipliers_of(self, problem: Problem) -> Array | None:
         is_same = problem.structure is self._chain.problem.structure

@@ -103,6 +103,29 @@ def test_a_rival_takes_a_defined_variable_as_given():
     assert values(m.q) == approx([3, 3])
 
 
+def test_a_shared_row_on_a_defined_variable_does_not_reach_into_its_definition():
+    m = cournot()
+    m.firm[1].total = pyo.Var()
+    m.firm[1].rule = pyo.Constraint(expr=m.firm[1].total == m.q[1] + m.q[2])
+    m.cap = pyo.Constraint(expr=m.firm[1].total + m.q[1] <= 6)
+    solved(m)
+    assert values(m.q) == approx([1, 4])  # firm 2 is not bound, and replies to 1 with 4
+
+
+def test_a_total_is_substituted_where_that_makes_a_cost_convex():
+    m = pyo.ConcreteModel()
+    m.q, m.total = pyo.Var(range(2), range(12), bounds=(0, 5)), pyo.Var(range(2), bounds=(0, None))
+    m.firm = ep.Player(range(2))
+    for i, firm in m.firm.items():
+        firm.controls(m.q[i, :], m.total[i])
+        firm.rule = pyo.Constraint(expr=m.total[i] == sum(m.q[i, :]))
+        firm.cost = pyo.Objective(
+            expr=sum(q * (m.total[0] + m.total[1] - 38) + q**2 for q in m.q[i, :])
+        )
+    assert solved(m).certificate.convexity == "proven" and reduced(m).n == 24
+    assert values(m.q) == approx(1)
+
+
 def test_a_reported_variable_keeps_its_domain():
     m = game(lambda x: [(x[0] + 1) ** 2], [(-2, 2)], [1])
     m.player[0].root = pyo.Var(initialize=1)
