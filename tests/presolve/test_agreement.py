@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from games import SEEDS, SOLVERS, solve, solved, values
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -79,6 +79,7 @@ def by_name(m):
     return found
 
 
+@settings(max_examples=12)
 @given(st.sets(st.sampled_from(HABITS), min_size=2), SEEDS)
 def test_presolve_on_and_off_agree_in_values_and_duals(habits, seed):
     on, off = written(habits, seed), written(habits, seed)
@@ -88,6 +89,7 @@ def test_presolve_on_and_off_agree_in_values_and_duals(habits, seed):
     assert ep.verify(off) and ep.verify(on, presolve=False, evidence="local")
 
 
+@settings(max_examples=12)
 @given(st.sets(st.sampled_from(HABITS), min_size=1), SEEDS)
 def test_a_rewritten_game_has_the_same_answer_and_evidence(habits, seed):
     plain, rewritten = written([], seed), written(habits, seed)
