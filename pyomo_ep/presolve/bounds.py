@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ep.core.arrays import Array
+from pyomo_ep.core.arrays import Array, finite_or
 from pyomo_ep.core.graph import Graph
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.records import Duals
@@ -19,6 +19,7 @@ from pyomo_ep.presolve.reduction import Reduction, decided, without_rows
 
 _NONE, _MANY = -1, -2  # in place of a row's one variable
 _CANCELLED = 1e-9  # of its terms: a smaller coefficient has too few digits to divide by
+_ROUNDING = 1e-15  # of its terms: a row that leaves a variable less room than this leaves it none
 _ACTIVE = 1e-4  # the relative distance within which a bound takes a slope as its multiplier
 
 
@@ -88,7 +89,7 @@ def rows_to_bounds(problem: Problem) -> Reduction | None:
     if not structure.m or (found := _singletons(structure)) is None:
         return None
     rows, columns, evaluate = found
-    b, a, gross = evaluate.slopes(np.zeros(n), problem.p)
+    b, a, size, gross = evaluate.slopes(np.zeros(n), problem.p)
     is_equality, limits = structure.equality[rows], -b / a + 0.0
     is_dropped = np.zeros(structure.m, bool)
     is_dropped[rows] = (a == 0) & np.where(is_equality, b == 0, b <= 0)
@@ -96,6 +97,9 @@ def rows_to_bounds(problem: Problem) -> Reduction | None:
     rows, columns, a, limits, is_equality = (
         array[usable] for array in (rows, columns, a, limits, is_equality)
     )
+    opposite = np.where(a > 0, problem.lower[columns], problem.upper[columns])
+    is_filled = np.abs(a * (limits - opposite)) <= finite_or(_ROUNDING * size[usable], 0.0)
+    limits = np.where(is_filled, opposite, limits)
     lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
     sides = is_equality | (a < 0), is_equality | (a > 0)
     np.maximum.at(lower, columns[sides[0]], limits[sides[0]])

@@ -1,6 +1,6 @@
 """How the stated expressions depend on the variables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,16 +117,20 @@ class Evaluator:
     def __call__(self, x: Array, p: Array) -> Array:
         return self._values(x, p)[self._roots]
 
-    def _forward(self, partials: Array, levels: Sequence[Array]) -> Array:
+    def _forward(self, leaves: Array, seeds: Array | float, partials: Array) -> Array:
         tape, tangents = self._tape, np.zeros(self._tape.size)
-        tangents[self._x] = 1.0
-        for edges in levels:
+        tangents[leaves] = seeds
+        for edges in tape.depending_on(leaves)[1]:
             np.add.at(tangents, tape.parent[edges], partials[edges] * tangents[tape.child[edges]])
         return tangents[self._roots]
 
-    def slopes(self, x: Array, p: Array) -> tuple[Array, Array, Array]:
-        """The values, the sums of their derivatives, and those sums if no term cancelled."""
-        values, levels = self._values(x, p), self._tape.depending_on(self._x)[1]
+    def slopes(self, x: Array, p: Array) -> tuple[Array, Array, Array, Array]:
+        """The values, the sums of their derivatives in x, and both as if no term cancelled."""
+        values, data = self._values(x, p), np.append(ONE, self._leaves[len(x) :])
         partials = self._tape.partials(values)
-        signed, gross = self._forward(partials, levels), self._forward(np.abs(partials), levels)
-        return values[self._roots], signed, gross
+        return (
+            values[self._roots],
+            self._forward(self._x, 1.0, partials),
+            self._forward(data, np.abs(values[data]), np.abs(partials)),
+            self._forward(self._x, 1.0, np.abs(partials)),
+        )

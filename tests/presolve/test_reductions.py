@@ -166,6 +166,13 @@ def test_rows_that_cancel_after_a_substitution_bind_nothing():
     assert [m.x[0].value, player.w.value] == approx([2, 2.7])
 
 
+def test_a_row_that_data_fill_up_to_rounding_leaves_no_room():
+    m = game(lambda x: [-0.003 * x[0]], [(0, None)], [0])
+    m.share = pyo.Param(initialize=0.0006666666666666666, mutable=True)
+    m.room = pyo.Constraint(expr=0.1 * (3000 * m.share + 0.03 * m.x[0]) <= 0.2)
+    assert reduced(m).n == 0 and ep.verify(m)
+
+
 def test_verify_names_the_users_rows_and_variables():
     m = as_in_gams()
     solved(m)
