@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core import Block
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.mpec import Complementarity
 
 from pyomo_ep.core.errors import ModelError
@@ -31,6 +32,7 @@ def order_moves(found: "Declarations") -> None:
     for declared in found.blocks:
         _refuse_third_level(declared.block, followers)
         _warn_if_nested(declared.block, followers, present)
+    _warn_of_nested_conditions(found)
     if any(declared.duals for declared in found.blocks):
         _refuse_missing_duals(found)
 
@@ -107,6 +109,27 @@ def _warn_if_nested(block: Any, followers: dict[int, list[Any]], present: set[in
         f"the two move at once. If {outer.name} moves first, call "
         f"{outer.name}.anticipates({block.name}); if not, declare the two side by side."
     )
+
+
+def _warn_of_nested_conditions(found: "Declarations") -> None:
+    """A follower's conditions, written into its leader, move with it if nobody owns their Vars."""
+    players = [d for d in found.blocks if d.complementarities and isinstance(d.block, PlayerData)]
+    if not players:
+        return
+    owned = {id(var) for declared in found.blocks for var in declared.variables}
+    anticipated = {id(block) for declared in found.blocks for block in declared.followers}
+    for declared in (d for d in players if d.block not in _warned):
+        for condition in (c for c in declared.complementarities if id(c) not in anticipated):
+            used = (var for side in condition._args for var in identify_variables(side, False))
+            if (var := next((v for v in used if id(v) not in owned), None)) is not None:
+                name = declared.block.name
+                _warned.add(declared.block)
+                _logger.warning(
+                    f"{condition.name} is inside the player {name}, but nobody owns {var.name}, so "
+                    f"{name} takes that as given. If {name} moves first, call "
+                    f"{name}.anticipates({condition.name}); if not, declare it outside the player."
+                )
+                break
 
 
 def _refuse_missing_duals(found: "Declarations") -> None:

@@ -149,3 +149,14 @@ def test_tolls_are_answered_by_the_firms():
     m.regulator.deactivate()
     m.toll.fix()
     assert ep.verify(m, evidence="local")
+
+
+def test_a_condition_inside_a_player_is_no_order_of_moves_until_it_is_anticipated(caplog):
+    m = entry()
+    m.follower.deactivate()
+    m.leader.reply = Complementarity(expr=complements(m.y >= 0, 2 * m.y + m.x >= 12))
+    solved(m)
+    assert m.x.value == approx(4) and "leader.anticipates(leader.reply)" in caplog.text
+    m.leader.anticipates(m.leader.reply)
+    solved(m)
+    assert m.x.value == approx(6)

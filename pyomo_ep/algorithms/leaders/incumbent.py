@@ -7,7 +7,7 @@ from pyomo_ep.algorithms.leaders.cuts import reply_cut
 from pyomo_ep.algorithms.leaders.driver import LeaderRun
 from pyomo_ep.algorithms.leaders.games import respond
 from pyomo_ep.algorithms.leaders.mpec import FAR, Mpec
-from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, guess, relax, walk
+from pyomo_ep.algorithms.leaders.pieces import PROGRESS, Settled, guess, relax, settle, walk
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.hierarchy import Leader
 from pyomo_ep.core.symbolic import SX, Compiled
@@ -31,6 +31,8 @@ class Incumbent:
         The best point so far, or None.
     cutoff
         The cost below which a gain over `best` is material.
+    is_unbounded
+        Whether a walk through `best` went on gaining as a variable ran off.
     unreached
         The least cost at which the followers' KKT conditions are known to hold, but not verified.
     latest
@@ -42,12 +44,7 @@ class Incumbent:
         self.mpec = self.latest = Mpec.of(run.hierarchy, run.problem, leader, w)
         self.best: Settled | None = None
         self.cutoff = self.unreached = np.inf
-        self._is_provisional = False
-
-    @property
-    def is_unbounded(self) -> bool:
-        best = self.best
-        return best is not None and best.mpec.has_run_off(best.u) and best.residual > 0
+        self._is_provisional = self.is_unbounded = False
 
     def is_beside(self, mpec: Mpec, u: Array) -> bool:
         """Whether u is so near the best point that only the residual can judge it."""
@@ -94,11 +91,13 @@ class Incumbent:
             found = self._walk(*waiting.pop())
             if found is None or not self._is_better(found.mpec, found.u):
                 continue
+            if runs_off := found.mpec.has_run_off(found.u) and found.residual > 0:
+                found = self._on_the_way(found)
             w, mpec, verdict = found.w, found.mpec, run.judge.game(game, found.w)
             if verdict is None or holds(verdict):
                 if run.judge.is_reachable(self.leader, w):
                     self.accept(found, found.residual > run.settings.tol)
-                    self.mpec = self.mpec.around(w)
+                    self.mpec, self.is_unbounded = self.mpec.around(w), runs_off
                 continue
             run.clock.check()
             x, reach = w[: run.problem.n], run.settings.tol * mpec.lengths(w)
@@ -124,6 +123,15 @@ class Incumbent:
                 waiting.append(self.offer_response(response, mpec))
             if reply is not None:
                 waiting.append((mpec, guess(mpec, mpec.lift(w))))
+
+    def _on_the_way(self, far: Settled) -> Settled:
+        """A nearer point of its piece, whose response can be verified in spite of rounding."""
+        mpec = far.mpec
+        box = mpec.capped(mpec.piece(far.u), np.sqrt(FAR))
+        near = settle(self._run, mpec, far.u, box)
+        if near is None or not self._is_better(mpec, near.v):
+            return far
+        return Settled(mpec, near.v, near.multipliers, far.residual)
 
     def _change(self, cut: SX, w: Array, reach: Array) -> float:
         """To first order, by how much the leader can change a cut with moves within `reach`."""

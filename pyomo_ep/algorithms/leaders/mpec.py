@@ -236,14 +236,12 @@ class Mpec:
         limits = np.where(u > 0, self.box[1], self.box[0])
         return largest((u * np.isinf(limits))[variables]) >= FAR
 
-    def capped(self, box: Box) -> Box:
-        """With bounds on the variables just beyond FAR, where a point can still be made exact."""
-        variables = np.flatnonzero(self.formulation.moved < self.problem.n)
+    def capped(self, box: Box, far: float = 2 * FAR) -> Box:
+        """With no variable farther away, so that a point that runs off can be made exact."""
         reach = np.full(len(box[0]), np.inf)
-        reach[variables] = 2 * FAR
-        return finite_or(box[0], np.minimum(box[1], 0) - reach), finite_or(
-            box[1], np.maximum(box[0], 0) + reach
-        )
+        reach[np.flatnonzero(self.formulation.moved < self.problem.n)] = far
+        lower, upper = np.minimum(box[1], 0) - reach, np.maximum(box[0], 0) + reach
+        return finite_or(box[0], lower), finite_or(box[1], upper)
 
     def breach(self, u: Array) -> float:
         """The largest |h|, each relative to its own terms, or to its unit where they vanish."""
