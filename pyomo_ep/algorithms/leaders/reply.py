@@ -161,7 +161,7 @@ def _cheap_nodes(incumbent: Incumbent) -> float:
     """The nodes that the default spends on a proof: fewer the more each costs."""
     form, parts = incumbent.mpec.formulation, independent_parts(incumbent)
     size, widest = max(form.program.n, 1), max(1, *(int(part.sum()) for part in parts))
-    share = min(1.0, _CHEAP_PART / widest) ** 2 * min(1.0, _CHEAP_WHOLE / size)
+    share = min(1.0, _CHEAP_PART / widest) ** 3 * min(1.0, _CHEAP_WHOLE / size)
     if not form.is_quadratic:
         is_curved = curved_unknowns(incumbent.mpec)
         share *= min(1.0, _CHEAP_ENCLOSED / size)

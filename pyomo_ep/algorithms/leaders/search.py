@@ -21,6 +21,7 @@ _DESCENTS = 6  # from the best of them
 _RELAXATIONS = 6  # from points anywhere
 _NODES = 40  # of the tree
 _STOPS = 10  # over the range of one variable
+_MOST_WALKED = 200  # pieces, after which the sweeps descend only from valleys
 _SWEEPS = 5  # over all the choices; a search that still gains in the last is unfinished
 _MOST_CHOSEN, _MOST_PAIRS, _MOST_UNKNOWNS = 30, 100, 500  # of a problem that can be searched
 _APART = 0.1  # the share of the samples' spread, within which two starts are alike
@@ -44,6 +45,7 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
     with local minima for bounds. Then it changes one choice at a time, and descends from there.
     """
     centre = origin if incumbent.best is None else incumbent.best.w
+    until = run.iterations + _MOST_WALKED
     responses, limit = [], run.unanswered + _MOST_UNANSWERED
     for w in _scattered(incumbent.mpec, centre, _SAMPLES, run.rng):
         responses.append(respond(run, incumbent.leader.followers, w))
@@ -66,7 +68,10 @@ def search(run: LeaderRun, incumbent: Incumbent, origin: Array) -> bool:
         cutoff = incumbent.cutoff
         if incumbent.best is None or incumbent.is_unbounded:
             return False
-        (_switch_pairs if incumbent.leader.conditions else _sweep_variables)(run, incumbent)
+        if incumbent.leader.conditions:
+            _switch_pairs(run, incumbent)
+        else:
+            _sweep_variables(run, incumbent, until)
         if incumbent.best.cost >= cutoff:
             return not is_blind
     return False
@@ -82,20 +87,27 @@ def _descend(run: LeaderRun, incumbent: Incumbent, w: Array) -> None:
     incumbent.improve(*incumbent.offer_response(w))
 
 
-def _sweep_variables(run: LeaderRun, incumbent: Incumbent) -> None:
-    """Move each of the leader's variables over its range, and descend on each piece that is met."""
-    chosen = incumbent.leader.columns
+def _sweep_variables(run: LeaderRun, incumbent: Incumbent, until: int) -> None:
+    """Move each of the leader's variables over its range, and descend from each valley on the way.
+
+    Up to the run's iteration `until`, it descends on every other piece that it meets, too.
+    """
+    chosen, choices = incumbent.leader.columns, run.judge.choices[incumbent.leader]
     for j in chosen if len(chosen) > 1 else ():  # the samples have swept a lone one
         assert incumbent.best is not None
         mpec, centre = incumbent.mpec, incumbent.best.w
-        seen = {mpec.signature(mpec.lift(centre))}
-        for value in [w[j] for w in _scattered(mpec, centre, _STOPS, run.rng)]:
-            w = np.where(np.arange(len(centre)) == j, value, centre)
-            response = respond(run, incumbent.leader.followers, w)
-            if response is None or incumbent.is_unbounded:
+        is_moved, seen = np.arange(len(centre)) == j, {mpec.signature(mpec.lift(centre))}
+        stops = [np.where(is_moved, w, centre) for w in _scattered(mpec, centre, _STOPS, run.rng)]
+        responses = (respond(run, incumbent.leader.followers, w) for w in stops)
+        line = sorted([centre, *(w for w in responses if w is not None)], key=lambda w: w[j])
+        costs = [np.inf, *map(choices.cost, line), np.inf]
+        for k, w in enumerate(line, 1):
+            if w is centre or incumbent.is_unbounded:
                 continue
-            best, start = incumbent.best, incumbent.offer_response(response, mpec)
-            if (piece := mpec.signature(start[1].v)) not in seen or incumbent.best is not best:
+            best, start = incumbent.best, incumbent.offer_response(w, mpec)
+            is_valley, piece = costs[k] <= min(costs[k - 1 : k + 2]), mpec.signature(start[1].v)
+            is_worthwhile = piece not in seen and (is_valley or run.iterations < until)
+            if is_worthwhile or incumbent.best is not best:
                 seen.add(piece)
                 incumbent.improve(*start)
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ep.algorithms.leaders.linear import solve_linear
+from pyomo_ep.algorithms.leaders.linear import Bound, solve_linear
 from pyomo_ep.algorithms.leaders.mpec import Box, Mpec
 from pyomo_ep.core.arrays import Array, clip, finite_or, largest
 from pyomo_ep.core.clock import Clock
 from pyomo_ep.gaps.program import Solution
 
 _FLAT = 1e-9  # a scaled slope that is rounding error
+_STEEP = 1e-2  # a slope so far above any tol that a steeper one need not be sought
 _LEAST_SIZE = 1e-4  # of the slopes and curvatures that a descent is measured against
 _MAGNIFIED = 1e3  # on the cost of a step, as HiGHS's tolerances are absolute
 _BINDING = 1e-7  # the multiplier, or the curvature, that is not 0
@@ -38,7 +39,8 @@ def steepest_descent(mpec: Mpec, u: Array, near: Array | float, clock: Clock) ->
 
     where a pair with one side at 0 keeps it there, and a pair with both may raise one. That choice
     is a binary variable, and as |d| <= 1, its big-M is 1. The slope is -g . d over
-    |g| . |d| + |d|' |H| |d|, which for a parabola is the distance to its vertex.
+    |g| . |d| + |d|' |H| |d|, which for a parabola is the distance to its vertex. The piece
+    that the LP without binaries leans to is tried first.
     """
     from scipy import sparse
 
@@ -59,12 +61,28 @@ def steepest_descent(mpec: Mpec, u: Array, near: Array | float, clock: Clock) ->
     slopes = sparse.diags_array(1 / np.where(norms > 0, norms, 1.0)) @ slopes
     cost, zeros = _MAGNIFIED * gradient, np.zeros(slopes.shape[0])
 
-    step = solve_linear(cost, slopes, (zeros, zeros), (least, most), clock)
     first, second, sides = form.first[is_open], form.second[is_open], form.sides[is_open]
-    raises_both = step.v is not None and np.any(
-        np.minimum(sides * step.v[first], step.v[second]) > _FLAT
-    )
-    if step.value < -_MAGNIFIED * _FLAT and raises_both:
+
+    def descent(step: Bound) -> Descent:
+        if step.value >= -_MAGNIFIED * _FLAT:
+            return Descent(0.0)
+        if step.v is None or not gradient @ step.v[: len(u)] < -_FLAT:
+            return Descent(np.inf)  # HiGHS did not decide
+        d = step.v[: len(u)]
+        is_first[is_open] = sides * d[first] <= d[second]
+        size = np.abs(gradient) @ np.abs(d) + np.abs(d) @ (abs(mpec.hessian(u)) @ np.abs(d))
+        return Descent(-step.value / _MAGNIFIED / (size + _LEAST_SIZE), mpec.piece(u, is_first))
+
+    step = solve_linear(cost, slopes, (zeros, zeros), (least, most), clock)
+    if step.v is None or step.value >= -_MAGNIFIED * _FLAT:
+        return descent(step)
+    rise, other = sides * step.v[first], step.v[second]
+    if np.any(np.minimum(rise, other) > _FLAT):
+        is_free = ~np.isin(np.arange(len(u)), np.where(rise <= other, first, second))
+        box = least * is_free, most * is_free
+        rounded = descent(solve_linear(cost, slopes, (zeros, zeros), box, clock))
+        if _STEEP < rounded.slope < np.inf:
+            return rounded
         count, n = len(first), len(u)
         pick, choice = sparse.eye_array(n, format="csr"), sparse.eye_array(count)
         rises = sparse.diags_array(sides) @ pick[first]
@@ -73,14 +91,7 @@ def steepest_descent(mpec: Mpec, u: Array, near: Array | float, clock: Clock) ->
         limits = np.append(zeros, np.full(2 * count, -np.inf)), np.r_[zeros, nothing, ones]
         box = np.append(least, nothing), np.append(most, ones)
         step = solve_linear(np.append(cost, nothing), matrix, limits, box, clock, count)
-    if step.value >= -_MAGNIFIED * _FLAT:
-        return Descent(0.0)
-    if step.v is None or not gradient @ step.v[: len(u)] < -_FLAT:
-        return Descent(np.inf)  # HiGHS did not decide
-    d = step.v[: len(u)]
-    is_first[is_open] = sides * d[first] <= d[second]
-    size = np.abs(gradient) @ np.abs(d) + np.abs(d) @ (abs(mpec.hessian(u)) @ np.abs(d))
-    return Descent(-step.value / _MAGNIFIED / (size + _LEAST_SIZE), mpec.piece(u, is_first))
+    return descent(step)
 
 
 def curved_descent(mpec: Mpec, at: Solution, rng: np.random.Generator) -> list[Array]:
