@@ -17,7 +17,7 @@ from pyomo_ep.core.linear import INFEASIBLE, solve_lp
 from pyomo_ep.core.problem import Problem
 from pyomo_ep.gaps.feasible import row_slopes
 from pyomo_ep.presolve.implied import implied_bounds
-from pyomo_ep.verification.poles import false_roots
+from pyomo_ep.verification.poles import errors_beside_poles
 from pyomo_ep.verification.residual import Defect, measure, row_errors, term_sizes
 
 _LEAST_LENGTH = 1e-9  # of the usual one: with it, sqrt(tol) still covers the rounding of 1
@@ -35,7 +35,7 @@ def confirmed(problem: Problem, defect: Defect, tol: float) -> Defect:
     if not 0 < defect.residual <= tol:
         return defect
     errors = np.maximum(_in_own_units(problem, defect, tol), _without_drift(problem, defect, tol))
-    errors[: problem.n][false_roots(problem, defect, tol)] = 1.0
+    errors = np.maximum(errors, errors_beside_poles(problem, defect, tol))
     return replace(defect, errors=np.where(errors > tol, errors, defect.errors))
 
 

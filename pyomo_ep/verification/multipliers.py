@@ -7,6 +7,7 @@ from pyomo_ep.core.clock import Clock
 from pyomo_ep.core.kkt import kkt_system
 from pyomo_ep.core.linear import solve_lp
 from pyomo_ep.core.problem import Problem
+from pyomo_ep.presolve.multipliers import arm_weights
 from pyomo_ep.verification.residual import Defect, measure, row_errors
 
 _REFITS = 6  # a kink in a row makes the fit bilinear, so it is repeated as Newton's step is
@@ -50,11 +51,8 @@ def best_defect(
 
 def _on_arms(problem: Problem, z: Array, tol: float) -> Defect:
     """With each kink's weight on its larger arm, or a half where the arms are equal."""
-    structure, nodes, x = problem.structure, problem.structure.nodes, z[: problem.n]
-    values = structure.tape.values(structure.leaves, np.concatenate([x, x, problem.p]))
-    arms = [values[list(nodes.graph.args[kink])] for kink in nodes.kinks]
-    first = problem.n + structure.m
-    z = np.append(z[:first], [arm[0] > (arm[1] if len(arm) > 1 else 0.0) for arm in arms])
+    structure, first = problem.structure, problem.n + problem.structure.m
+    z = np.append(z[:first], arm_weights(problem, z[: problem.n]))
     defect = measure(problem, z)
     is_tie = np.abs(defect.value[first:]) <= tol * defect.row_scales[structure.m :]
     z[first:][is_tie] = 0.5

@@ -209,6 +209,17 @@ def test_data_that_fill_a_row_up_to_rounding(share):
     assert ep.verify(m, presolve=False)
 
 
+def test_a_steep_slope_makes_no_kink_or_row_tight():
+    near = -0.9 + 1e-10
+    assert not ep.verify(lone_player(lambda x: -abs(pyo.log(x + 0.9) - 0.5), (-1, 2), near))
+    for cost, row in [
+        (lambda x: x[0], lambda x: [pyo.log(x[0] + 0.9) >= 0]),  # broken
+        (lambda x: -x[0], lambda x: [pyo.log(x[0] + 0.9) <= 0]),  # far from binding
+    ]:
+        assert not ep.verify(optimiser(cost, [(-1, 2)], [near], row), evidence="local")
+        assert ep.verify(optimiser(cost, [(-1, 2)], [0.1], row))
+
+
 def test_the_root_of_a_square_has_a_kink():
     m = lone_player(lambda x: -pyo.sqrt(x**2), (0, 3), 0)
     assert ep.verify(m).witness.gain == approx(3)
