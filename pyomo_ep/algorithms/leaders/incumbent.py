@@ -71,7 +71,8 @@ class Incumbent:
         mpec = mpec or self.mpec
         start = guess(mpec, clip(mpec.lift(w), *mpec.box))
         found = Settled(mpec, start.v, start.multipliers, np.inf)
-        is_lower = self.best is None or found.cost < self.cutoff
+        # Only a walk can tell whether a point that has run off is still gaining.
+        is_lower = found.cost < self.cutoff and not mpec.has_run_off(start.v)
         if is_lower and self._run.judge.is_reachable(self.leader, found.w):
             self.accept(found, is_provisional=True)
         return mpec, start

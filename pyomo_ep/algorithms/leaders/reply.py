@@ -119,7 +119,7 @@ class BestReply:
             if (w := poll(run, incumbent, best.w)) is None:
                 break
             start = incumbent.offer_response(w)
-            if incumbent.best is best:
+            if incumbent.best is best and (w is best.w or not start[0].has_run_off(start[1].v)):
                 # Beyond a jump, a response that was not found may be any amount better.
                 is_blind = run.unanswered > before and not run.reactions.is_continuous
                 self._overruled = best, np.inf if is_blind else 0.0
