@@ -20,6 +20,8 @@ _FEWEST_BOXES = 128  # in a round: below it NumPy's overhead costs more than the
 _MOST_ENTRIES = 2_000_000  # of the slopes of the boxes in one round
 _REGRET_ERROR = 1e-9  # the share of a gain by which the best reply may fall short
 _ROUNDING = 8 * intervals.EPS  # for each term of the dual bound
+_CORNER_MARGIN = 1.01  # on the fall to a corner, as the least cost may lie elsewhere in the box
+_SECOND_ORDER = 100.0  # times tol squared: the fall that curvature allows, in the scaled units
 _FARTHEST = 1e30  # a box that begins beyond it is not divided
 _NARROWEST = 1e-14  # nor is one so narrow, beside its ends
 _EQUALITY_NOISE = 1e-14  # at a centre that counts as feasible
@@ -46,12 +48,23 @@ class BranchAndBound:
         self._bounds = np.array([-np.inf])
         self._spans = np.maximum(_spans(self._lower, self._upper), TINY)
         self.best, self._is_stuck = alone.x, False
-        # A move of the point by tol may lower its own cost this far, so less is no material gain.
+        low, high, _ = self._values(alone.x[None], alone.x[None])
+        self._cost = low[0, 0]
+        self._level = self._cost - self._immaterial_gain() - 4 * (high - low)[0, 0]
+
+    def _immaterial_gain(self) -> float:
+        """How far a move of the point by tol may lower its own cost.
+
+        An enclosure can overstate that, so corners of the box must bear it out.
+        """
+        alone = self._alone
         radius, x = alone.tol * alone.lengths, alone.x[None]
-        around = np.maximum(x - radius, self._lower), np.minimum(x + radius, self._upper)
-        low, high, _ = self._values(x, x)
-        self._cost, floor = low[0, 0], self._cost_bounds(*around)[0][0]
-        self._level = (floor if floor > -np.inf else self._cost) - 4 * (high - low)[0, 0]
+        lower, upper = np.maximum(x - radius, self._lower), np.minimum(x + radius, self._upper)
+        enclosed = self._cost - self._cost_bounds(lower, upper)[0][0]
+        corners = np.vstack([lower, upper, np.where(alone.evaluate(x)[1] > 0, lower, upper)])
+        attained = max(self._cost - alone.costs(corners).min(), 0.0)
+        borne_out = _CORNER_MARGIN * attained + _SECOND_ORDER * len(radius) * alone.tol**2
+        return float(min(enclosed, borne_out)) if enclosed < np.inf else 0.0
 
     @property
     def is_closed(self) -> bool:

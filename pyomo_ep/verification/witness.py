@@ -13,8 +13,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_ep.core import intervals
-from pyomo_ep.core.arrays import Array, clip, finite_or, quiet
-from pyomo_ep.core.enclosure import Enclosure
+from pyomo_ep.core.arrays import HUGE, Array, clip, finite_or, quiet
+from pyomo_ep.core.enclosure import Enclosure, bisect
 from pyomo_ep.core.graph import JUMPS, Form, Graph, constant
 from pyomo_ep.core.problem import Problem, Structure, cached
 from pyomo_ep.core.symbolic import Parsed, emit, parse
@@ -24,6 +24,7 @@ from pyomo_ep.verification.residual import Defect, credible_multipliers, row_err
 from pyomo_ep.verification.rewriting import Rewriter
 
 _REPLY_ERROR = 1e-10  # of its length: how far a solver's reply may be from one that is feasible
+_BISECTIONS = 6  # of the box, where its enclosure is too wide to decide
 _SHRINKING = (1.0, 1e-3, 1e-6, 1e-9, 0.0)  # of the box, while it holds a pole
 
 
@@ -191,18 +192,29 @@ def _radii(candidate: Candidate) -> Iterator[Array]:
 def exceeds(function: Parsed, lower: Array, upper: Array, level: float) -> bool:
     """Whether the first output is above `level` on the whole box, by intervals.
 
-    The mean value form f(c) + f'(box) (box - c) is tried too, as it sees terms that cancel.
+    The mean value form f(c) + f'(box) (box - c) is tried too, as it sees terms that cancel, and
+    then a few bisections, for a function that is steep within the box.
     """
     function = Parsed(function.graph, function.inputs, function.outputs[:1])
-    centre = lower + (upper - lower) / 2
-    low, _, is_regular = Enclosure(function)(np.array([lower, centre]), np.array([upper, centre]))
+    enclose, centre = Enclosure(function), lower + (upper - lower) / 2
+    low, _, is_regular = enclose(np.array([lower, centre]), np.array([upper, centre]))
     if low[0, 0] > level or not (is_regular[0] and low[1, 0] > level):
         return bool(low[0, 0] > level)
     least, most, _ = Enclosure(slopes_of(function))(lower[None], upper[None])
     is_moved = upper > lower
-    steepest = intervals.magnitude(least[0], most[0])[is_moved]
-    radius = np.maximum(upper - centre, centre - lower)[is_moved]
-    return bool(low[1, 0] - (steepest @ radius) * (1 + len(radius) * intervals.EPS) > level)
+    steepest = np.where(is_moved, intervals.magnitude(least[0], most[0]), 0.0)
+    radius = np.maximum(upper - centre, centre - lower)
+    if low[1, 0] - (steepest @ radius) * (1 + len(radius) * intervals.EPS) > level:
+        return True
+    boxes, weights = (lower[None], upper[None]), np.minimum(steepest, HUGE)
+    for _ in range(_BISECTIONS):
+        boxes = bisect(*boxes, (boxes[1] - boxes[0]) * weights)
+        low, high, _ = enclose(*boxes)
+        is_open = ~(low[:, 0] > level)
+        if not is_open.any() or np.any(high[:, 0] <= level):
+            return not is_open.any()
+        boxes = boxes[0][is_open], boxes[1][is_open]
+    return False
 
 
 def slopes_of(function: Parsed) -> Parsed:

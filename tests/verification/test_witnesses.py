@@ -52,6 +52,10 @@ def _penalty(weight):
 
 
 REFUTED = {
+    "a gain that begins within tol": (
+        lambda: lone_player(lambda x: 1e-3 * pyo.sqrt(x) - x / (x + 1e-6) - x, (0, 1), 0),
+        2 - 1e-3 - 1e-6,
+    ),
     "a huge multiplier on a row without a slope": (
         lambda: optimiser(lambda x: x[0], [(-1, 1)], [2e-17], lambda x: [-0.8 * x[0] ** 2 <= 0]),
         1,
