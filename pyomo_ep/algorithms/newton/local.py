@@ -70,7 +70,10 @@ class LocalSearch:
             defect = min(defect, self._crossover(name, z), key=_residual)
         if defect.residual > NEAR:
             sharper = sharpen(run, defect.z, self._shown(name), 2)[0]
-            defect = min(defect, run.measure(sharper), key=_residual)
+            if (sharpened := run.measure(sharper)).residual < defect.residual:
+                defect = sharpened
+                if EXACT < defect.residual <= NEAR:
+                    defect = min(defect, self._crossover(name, defect.z), key=_residual)
         run.offer(self._stage or name, defect)
 
     def test(self, z: Array) -> None:
