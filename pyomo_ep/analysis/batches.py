@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.core import Constraint, Param, Var, value
+from pyomo.core import Param, Var, value
 
 from pyomo_ep.analysis.components import copy_with
 from pyomo_ep.core.errors import ModelError
@@ -31,14 +31,19 @@ class Job:
     model: Any
     inputs: dict[str, Any]
     outputs: dict[str, Any]
+    duals: dict[str, Any]
     solver: str
     options: dict[str, Any]
 
     @classmethod
-    def copying(cls, model: Any, inputs: Row, outputs: Row, solver: str, options: Row) -> "Job":
-        root, copy, copied = copy_with(model, [*inputs.values(), *outputs.values()])
-        inputs, outputs = dict(zip(inputs, copied)), dict(zip(outputs, copied[len(inputs) :]))
-        return cls(root, copy, inputs, outputs, solver, options)
+    def copying(
+        cls, model: Any, inputs: Row, outputs: Row, duals: Row, solver: str, options: Row
+    ) -> "Job":
+        groups = inputs, outputs, duals
+        root, copy, copied = copy_with(model, [item for group in groups for item in group.values()])
+        copies = iter(copied)
+        inputs, outputs, duals = ({column: next(copies) for column in group} for group in groups)
+        return cls(root, copy, inputs, outputs, duals, solver, options)
 
     def rows(self, scenarios: list[Scenario]) -> Iterator[Row]:
         importlib.import_module("pyomo.environ")  # in a fresh worker
@@ -85,11 +90,9 @@ class Job:
         if record.status != "optimal":
             row["message"] = record.message
         if record.status in (*SUCCESSES, "unproven"):
-            has_rows = any(item.ctype is Constraint for item in self.outputs.values())
-            duals = results.solution_loader.get_duals() if has_rows else {}
-            for column, item in self.outputs.items():
-                is_row = item.ctype is Constraint
-                row[column] = duals.get(item) if is_row else value(item, exception=False)
+            row |= {column: value(item, exception=False) for column, item in self.outputs.items()}
+            duals = results.solution_loader.get_duals() if self.duals else {}
+            row |= {column: duals.get(item) for column, item in self.duals.items()}
         return row
 
 

@@ -71,11 +71,20 @@ def _outputs(model: Any, chosen: Iterable[Any] | None, find: Finder) -> dict[str
         for member in members(component):
             if not (isinstance(member, NumericValue) or member.ctype is Constraint):
                 raise ValueError(
-                    f"The output {member} has no value. Ask for a Var, an Expression, an "
-                    "Objective, or a Constraint for its dual."
+                    f"The output {member} has no value. Ask for a Var, an Expression or an "
+                    "Objective."
                 )
             outputs[member.name] = member
     return outputs
+
+
+def _duals(chosen: Iterable[Any], find: Finder) -> dict[str, Any]:
+    rows: dict[str, Any] = {}
+    for given in flattened(chosen):
+        if getattr(component := find(given), "ctype", None) is not Constraint:
+            raise ValueError(f"{given} has no dual: ask for a Constraint of the model.")
+        rows |= {f"dual[{row.name}]": row for row in members(component)}
+    return rows
 
 
 def sweep(
@@ -85,6 +94,7 @@ def sweep(
     executor: Any = None,
     *,
     outputs: Iterable[Any] | None = None,
+    duals: Iterable[Any] = (),
     progress: bool | None = None,
     **options: Any,
 ) -> Table:
@@ -104,8 +114,9 @@ def sweep(
     executor
         Any concurrent.futures.Executor. By default the scenarios run here, one after another.
     outputs
-        The Vars, Expressions and Objectives to record, and the Constraints whose duals to record.
-        By default, all Vars and active Objectives.
+        The Vars, Expressions and Objectives to record. By default, all Vars and active Objectives.
+    duals
+        The Constraints whose duals to record, each in a column such as `dual[limit]`.
     progress
         Whether to show a progress bar. By default, only on a terminal.
     **options
@@ -138,11 +149,12 @@ def sweep(
         labelled = list(scenarios.items() if hasattr(scenarios, "items") else enumerate(scenarios))
     find, parameters = Finder(model), dict[str, Any]()
     named = [_by_column(scenario, find, parameters) for _, scenario in labelled]
-    job = Job.copying(model, parameters, _outputs(model, outputs, find), solver, options)
+    recorded = _outputs(model, outputs, find), _duals(duals, find)
+    job = Job.copying(model, parameters, *recorded, solver, options)
     results = job.rows(named) if executor is None else rows_from(executor, job, named)
     inputs = dict.fromkeys(column for scenario in named for column in scenario)
     inputs |= {column: parameter(exception=False) for column, parameter in parameters.items()}
-    blank = dict.fromkeys((*job.outputs, "gap", "evidence", "seconds", "message"))
+    blank = dict.fromkeys((*job.outputs, *job.duals, "gap", "evidence", "seconds", "message"))
     rows: list[Row] = []
     bar = Progress("sweep", "scenarios", len(named), progress)
     try:

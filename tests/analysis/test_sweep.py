@@ -94,11 +94,14 @@ def test_labels_frames_outputs_and_options(capsys):
         ep.sweep(m, [{}], tool=1)
 
 
-def test_a_constraint_is_recorded_by_its_dual():
+def test_a_constraint_gives_its_body_and_its_dual():
     """On the limit q = 2, so the dual is (10 - cost - 3 q) / (2 q)."""
     m = cournot(8)
-    table = ep.sweep(m, [{"cost": 1}, {"cost": 2}, {"cost": 7}], outputs=[m.limit])
-    assert [row["limit"] for row in table] == approx([0.75, 0.5, 0]) and not hasattr(m, "dual")
+    table = ep.sweep(m, [{"cost": 1}, {"cost": 2}, {"cost": 7}], outputs=[m.limit], duals=[m.limit])
+    assert [row["limit"] for row in table] == approx([8, 8, 2]) and not hasattr(m, "dual")
+    assert [row["dual[limit]"] for row in table] == approx([0.75, 0.5, 0])
+    with pytest.raises(ValueError, match="q has no dual"):
+        ep.sweep(m, [{}], duals=[m.q])
     with pytest.raises(ValueError, match=r"firm\[1\] has no value"):
         ep.sweep(m, [{}], outputs=[m.firm])
 
