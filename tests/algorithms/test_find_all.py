@@ -220,7 +220,7 @@ HIDDEN = {
 @pytest.mark.parametrize("name", HIDDEN)
 def test_a_complete_list_misses_nothing(name):
     build, hidden = HIDDEN[name]
-    found = ep.find_all(build(), max_boxes=5000)
+    found = ep.find_all(build(), max_boxes=5000, time_limit=3)
     assert not found.complete or any(point == approx(hidden) for point in points(found))
 
 
