@@ -68,10 +68,8 @@ class _Shifts:
             rise = _FINE_RISE if self._now[which] > _RISE * _FIRST_SHIFT else _RISE
             self._now[which] = max(rise * self._now[which], _FIRST_SHIFT)
 
-    def adapt(self, reach: float, length: float, now: State, after: State) -> None:
+    def adapt(self, reach: float, length: float, now: State) -> None:
         """After a step of `length`, where the bounds would have allowed `reach`."""
-        if length > 1 - _SHORT and now.error / 2 < after.error < self._least:
-            self._least = max(self._least / _RISE**2, _LEAST_SHIFT)  # it holds the error up
         if length > _LONG:
             self._now /= _FALL
         elif length < _SHORT and self._corrects_inertia:
@@ -138,5 +136,5 @@ def interior_point(
                 break
         else:
             length, trial = 0.0, now
-        shifts.adapt(reach, length, now, trial)
+        shifts.adapt(reach, length, now)
         now = barrier.reweigh(trial, jacobian := system.jacobian(trial.z))

@@ -57,6 +57,10 @@ def _equilibrate(
         return costs / lengths, lengths
     sizes = np.where(sizes[n:] > 0, sizes[n:], 1.0)
     prices = blocks[structure.row_owner] / sizes[:m]
+    # A condition that holds only multipliers would be scaled by their noise, where all are 0.
+    of_x = jacobian.magnitudes(np.concatenate([lengths, np.zeros(m), kinks]))[:n]
+    of_prices = jacobian.magnitudes(np.concatenate([np.zeros(n), prices, 0 * kinks]))[:n]
+    costs = np.where(of_x > 0, costs, np.maximum(costs, of_prices * lengths / _SPREAD))
     return np.concatenate([costs / lengths, sizes]), np.concatenate([lengths, prices, kinks])
 
 
