@@ -114,6 +114,8 @@ def interior_point(
     jacobian = system.jacobian(now.z)
     now = barrier.reweigh(now, jacobian)
     proportion = max(1.0, now.error / now.mu) if now.mu else 1.0
+    # A warm start has a small mu by choice, which is no reason for shorter steps.
+    nonlinearity = _NONLINEARITY * proportion * ((COLD / margin) ** 2 if margin == WARM else 1.0)
     level, deadline = np.inf, _PATIENCE
     for iteration in range(_MOST_STEPS):
         residual = largest(natural_residual(system, now.z, barrier.weights * now.value))
@@ -131,7 +133,7 @@ def interior_point(
             z = clip(now.z + length * direction.step, system.floor, system.ceiling)
             trial = barrier.state(z, now.slacks + length * direction.of_slacks)
             departure = barrier.size(trial.value - now.value - length * linear)
-            allowed = max(length * now.error / 2, _NONLINEARITY * proportion * trial.mu)
+            allowed = max(length * now.error / 2, nonlinearity * trial.mu)
             if departure <= max(allowed, system.least_shift * _FIRST_SHIFT):
                 break
         else:
