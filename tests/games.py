@@ -143,3 +143,32 @@ def solved(m, solver="ep", **options):
     report = solve(m, solver, **options)
     assert report.status == "optimal", report.message
     return report
+
+
+def optimiser(cost, bounds, start=None, rows=lambda x: ()):
+    """One player who owns every variable."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j])
+    if start is not None:
+        m.x.set_values(dict(enumerate(map(float, start))), skip_validation=True)
+    m.player, x = ep.Player(), list(m.x.values())
+    m.player.controls(m.x)
+    m.player.cost, m.player.rows = pyo.Objective(expr=cost(x)), pyo.ConstraintList()
+    for row in rows(x):
+        m.player.rows.add(row)
+    return m
+
+
+def gain_by_pyomo(m, witness):
+    """Also checks that the reply is feasible. The model keeps its values."""
+    m = m.clone()
+    player = m.find_component(witness.block)
+    (objective,) = player.component_data_objects(pyo.Objective)
+    before = pyo.value(objective)
+    for name, value in witness.reply.items():
+        var = m.find_component(name)
+        assert (var.lb is None or var.lb <= value) and (var.ub is None or value <= var.ub)
+        var.set_value(value)
+    for row in player.component_data_objects(pyo.Constraint):
+        assert min(row.lslack(), row.uslack()) >= -1e-7 * max(1, abs(pyo.value(row.body)))
+    return objective.sense * (before - pyo.value(objective))
