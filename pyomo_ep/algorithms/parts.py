@@ -46,9 +46,9 @@ def solve_apart(run: Run, method: Method) -> None:
         for part in unsolved:
             run.iterate("parts", min(largest(defect.errors[part.columns]), np.finfo(float).max), z)
             _solve_part(run, method, part, problem, z)
-        run.leads.clear()
+        run.better_replies.clear()
         run.offer("parts", defect := run.measure(z))
-        better = run.leads.pop() if run.leads else None
+        better = run.better_replies.pop() if run.better_replies else None
 
 
 def _solve_part(run: Run, method: Method, part: IndependentPart, whole: Problem, z: Array) -> None:

@@ -77,7 +77,7 @@ class Run:
         self.multipliers = multipliers  # of an earlier solve that ended at the starting point
         self.iterations = self.evaluations = self.subproblem_solves = 0
         self.details: dict[str, Any] = {}  # the fields of the report that only some methods fill
-        self.leads: list[Array] = []  # better replies to refuted points, to search from
+        self.better_replies: list[Array] = []  # to refuted points, to search from
         self.has_own_limit = (settings.max_iterations, settings.max_evaluations) != (None, None)
         self._most = np.inf if settings.max_evaluations is None else settings.max_evaluations
         self._history = History(settings.solver, settings.log, settings.progress)
@@ -195,7 +195,7 @@ class Run:
         self._refuted = [*self._refuted[-_MOST_REFUTED:], (stage, verdict)]
         self.clock.check()
         if verdict.better is not None:
-            self.leads.append(verdict.better)
+            self.better_replies.append(verdict.better)
             if self.settings.polish and len(self._refuted) <= _MOST_RESTARTS:
                 self.offer("best reply", self._after_reply(verdict))
 
@@ -214,9 +214,9 @@ class Run:
             try:
                 return method(self)
             except Stop as stop:
-                if stop.status not in ("stalled", "size limit") or not self.leads:
+                if stop.status not in ("stalled", "size limit") or not self.better_replies:
                     raise
-            self.problem = replace(self.problem, values=self.leads.pop(), cache={})
+            self.problem = replace(self.problem, values=self.better_replies.pop(), cache={})
             self.multipliers = None
         return method(self)
 

@@ -183,9 +183,9 @@ class LocalSearch:
     def from_better_replies(self) -> None:
         """A quick search from each reply that refuted a stationary point."""
         for _ in range(_MOST_REPLIES):
-            if not self._run.leads:
+            if not self._run.better_replies:
                 break
-            self.quick(self._run.leads.pop())
+            self.quick(self._run.better_replies.pop())
 
 
 def _residual(defect: Defect) -> float:
