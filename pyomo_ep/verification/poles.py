@@ -63,10 +63,11 @@ def errors_beside_poles(problem: Problem, defect: Defect, tol: float) -> Array:
 
 def _falsely_tight(problem: Problem, defect: Defect, tol: float) -> Array:
     """The rows and kinks that are near 0 only by their slopes, as log(x) - 5 is at 1e-14."""
-    n, slacks, inward = problem.n, defect.value[problem.n :], _inward(problem, defect)
+    n, slacks = problem.n, defect.value[problem.n :]
     is_false = (slacks != 0) & (np.abs(slacks) <= tol * defect.row_scales)
     if not is_false.any():
         return is_false
+    inward = _inward(problem, defect)
     ends = [_values_after(problem, defect, sign * _PROBE * inward)[n:] for sign in (1, -1)]
     changes = np.fmax(*(np.abs(finite_or(end, np.nan) - slacks) for end in ends))
     if not np.any(is_false := is_false & (np.abs(slacks) * _SPIKE > changes)):
